@@ -1,6 +1,6 @@
-"""Write a small certificate of each kind: `python -m tests.shield.stored.regenerate`.
+"""Add a small certificate of each kind that has none: `python -m tests.shield.stored.regenerate`.
 
-The files of a released format version stay as they are, to show that they still load.
+A file that exists stays as it is, to show that it still loads.
 """
 
 import json
@@ -79,11 +79,16 @@ def figures(certificate):
     }
 
 
-if __name__ == "__main__":
-    made = certificates()
-    folder = path_of("", VERSION).parent
+def add_missing(folder, made):
+    """Store those of `made` that `folder` lacks, each with its figures, and return their kinds."""
     folder.mkdir(exist_ok=True)
-    for kind, certificate in made.items():
-        certificate.save(path_of(kind, VERSION))
-    lines = (f' "{kind}": {json.dumps(figures(each))}' for kind, each in made.items())
-    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    missing = [kind for kind in made if not (folder / f"{kind}.npz").exists()]
+    for kind in missing:
+        made[kind].save(folder / f"{kind}.npz")
+        with (folder / f"{kind}.expected.json").open("x") as stream:
+            json.dump(figures(made[kind]), stream)
+    return missing
+
+
+if __name__ == "__main__":
+    print(add_missing(path_of("", VERSION).parent, certificates()))
