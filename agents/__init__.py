@@ -6,9 +6,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from agents.evaluation import evaluate
-    from agents.montecarlo import simulate
-    from agents.results import Evaluation
+    from agents.evaluation.evaluate import evaluate
+    from agents.evaluation.results import Evaluation
+    from agents.simulation.montecarlo import simulate
     from agents.sweeps import sweep
     from agents.training import load_run, resume, train
 
@@ -16,11 +16,11 @@ __all__ = ["Evaluation", "evaluate", "load_run", "resume", "simulate", "sweep", 
 
 # Imported on first use, so that the command line starts quickly and torch stays optional.
 _HOMES = {
-    "Evaluation": "agents.results",
-    "evaluate": "agents.evaluation",
+    "Evaluation": "agents.evaluation.results",
+    "evaluate": "agents.evaluation.evaluate",
     "load_run": "agents.training",
     "resume": "agents.training",
-    "simulate": "agents.montecarlo",
+    "simulate": "agents.simulation.montecarlo",
     "sweep": "agents.sweeps",
     "train": "agents.training",
 }

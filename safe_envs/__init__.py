@@ -2,14 +2,14 @@
 
 import gymnasium as _gym
 
-from safe_envs import catalogue as _catalogue
-from safe_envs.catalogue import load
-from safe_envs.errors import InputError
-from safe_envs.noise import Gaussian, Sampler, SampleTable
-from safe_envs.problem import Part, Problem
-from safe_envs.sets import Box, Polytope
-from safe_envs.system import System
-from safe_envs.task import Task
+from safe_envs.benchmarks import catalogue as _catalogue
+from safe_envs.benchmarks.catalogue import load
+from safe_envs.model.noise import Gaussian, Sampler, SampleTable
+from safe_envs.model.plants.system import System
+from safe_envs.model.problem import Part, Problem
+from safe_envs.model.sets import Box, Polytope
+from safe_envs.model.task import Task
+from safe_envs.support.errors import InputError
 
 __all__ = [
     "Box",

@@ -16,8 +16,8 @@ from typing import Any
 
 import shield
 from agents import evaluate
-from agents.binomial import contradicts
-from agents.results import Evaluation
+from agents.evaluation.results import Evaluation
+from agents.simulation.binomial import contradicts
 from agents.sweeps import sweep
 from agents.training import load_run
 from safe_envs import InputError

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from agents.cli.demo import demonstrate
+from agents.evaluation.results import Evaluation
 from agents.report import curves, maps, theme
-from agents.results import Evaluation
 
 PICTURE = Path(__file__).parent.parent / "docs" / "images" / "demo.png"
 

@@ -1,13 +1,13 @@
 """Proven lower bounds on success, and shields under which any agent keeps them."""
 
 from shield import verify
-from shield.alerts import GuaranteeWarning
-from shield.certificate import Certificate
-from shield.certification import certify, maximum
-from shield.runtime import Shield
-from shield.storage import load
-from shield.vector import VectorShieldWrapper
-from shield.wrappers import ShieldWrapper
+from shield.certification.certificate import Certificate
+from shield.certification.certify import certify, maximum
+from shield.certification.storage import load
+from shield.core.alerts import GuaranteeWarning
+from shield.runtime.shield import Shield
+from shield.wrappers.single import ShieldWrapper
+from shield.wrappers.vector import VectorShieldWrapper
 
 __all__ = [
     "Certificate",

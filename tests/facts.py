@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import binom
 
 import shield
-from shield.lattice import input_lattice
+from shield.core.lattice import input_lattice
 
 
 def extremes(problem, rng, count):
@@ -27,7 +27,7 @@ def states_to_try(problem, rng, count):
 
 
 def check_values_and_controls(certificate, count=4000):
-    problem, proof, rng = certificate.problem, certificate._proof, np.random.default_rng(1)
+    problem, proof, rng = certificate.problem, certificate.proof, np.random.default_rng(1)
     task = problem.task
     states = states_to_try(problem, rng, count)
     steps = rng.integers(task.horizon + 1, size=count)
@@ -49,7 +49,7 @@ def check_values_and_controls(certificate, count=4000):
 
 def q_excess(certificate, inflation=0.0, count=40, draws=3000):
     """How far Q rises above the simulated mean of the next V, beyond chance. At most 0 if sound."""
-    problem, proof, rng = certificate.problem, certificate._proof, np.random.default_rng(2)
+    problem, proof, rng = certificate.problem, certificate.proof, np.random.default_rng(2)
     states = states_to_try(problem, rng, 1500)
     steps = rng.integers(problem.task.horizon, size=len(states))
     inputs = problem.system.inputs.sample(rng, len(states))
@@ -75,7 +75,7 @@ def hostile_rate(certificate, probability, episodes=500, inputs_tried=16, plain_
 
     With `plain_rule` there is no shield, and an input is allowed if its Q reaches `probability`.
     """
-    problem, proof, rng = certificate.problem, certificate._proof, np.random.default_rng(3)
+    problem, proof, rng = certificate.problem, certificate.proof, np.random.default_rng(3)
     lattice = input_lattice(problem.system.inputs, inputs_tried)
     states, rows = problem.task.initial.sample(rng, episodes), np.arange(episodes)
     guard = shield.Shield(certificate, probability)

@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
-from agents.output import printable
+from agents.support.output import printable
 
 # Each is a submodule, so here the name `list` does not mean the built-in.
 COMMANDS = ("demo", "list", "certify", "verify", "export", "evaluate", "train", "sweep")
@@ -74,7 +74,7 @@ def build_parser(commands: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
 
 
 def _dispatch(argv: Sequence[str]) -> int:
-    from safe_envs.errors import InputError, unknown
+    from safe_envs.support.errors import InputError, unknown
 
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # Names such as °C, on any terminal.

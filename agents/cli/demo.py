@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 from agents.cli import say
 from agents.cli.options import whole_number
-from agents.output import printable, writable
-from safe_envs.errors import InputError, as_count
+from agents.support.output import printable, writable
+from safe_envs.support.errors import InputError, as_count
 
 if TYPE_CHECKING:
-    from agents.results import Evaluation
+    from agents.evaluation.results import Evaluation
 
 STEPS = 100_000
 EPISODES = 2000
@@ -59,7 +59,7 @@ def demonstrate(steps: int = STEPS, episodes: int = EPISODES, seed: int = 0) -> 
     as_count(episodes, "episodes")
     require_extra("rl")
     import shield
-    from agents.evaluation import evaluate
+    from agents.evaluation.evaluate import evaluate
     from agents.training import train
 
     _announce("certifying the drone (the first run also compiles the solver)")

@@ -12,7 +12,7 @@ from agents.cli.options import (
     problem_from,
     whole_number,
 )
-from agents.results import Evaluation, as_json, suffix_of
+from agents.evaluation.results import Evaluation, as_json, suffix_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
         suffix_of(path)
     check_outputs(arguments.output, arguments)
     problem = problem_from(arguments)
-    from agents.evaluation import Plan
+    from agents.evaluation.evaluate import Plan
 
     plan = Plan(
         problem,

@@ -6,11 +6,11 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from agents.cli.options import add_certify_options, certificate_from, check_outputs
-from agents.output import aligned, printable
-from safe_envs.errors import InputError
+from agents.support.output import aligned, printable
+from safe_envs.support.errors import InputError
 
 if TYPE_CHECKING:
-    from shield.interval import IntervalProof
+    from shield.methods.interval import IntervalProof
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from shield.interval.export import PRISM_FLOOR, export, paths_for, query
+    from shield.methods.interval.export import PRISM_FLOOR, export, paths_for, query
 
     if arguments.method not in (None, "auto", "interval"):
         raise InputError(f"only the interval method has an MDP to export, not {arguments.method}")
@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     form = arguments.format or ("prism" if arguments.output.endswith(".tra") else "drn")
     check_outputs([arguments.output, *map(str, paths_for(arguments.output, form))], arguments)
     certificate = certificate_from(arguments)
-    proof = _interval_proof(certificate._proof, arguments.part)
+    proof = _interval_proof(certificate.proof, arguments.part)
     assumptions = certificate.assumptions
     paths = export(proof, arguments.output, form, f"The intervals assume that {assumptions}.")
 
@@ -65,7 +65,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _interval_proof(proof: Any, part: int | None) -> IntervalProof:
-    from shield.interval import IntervalProof
+    from shield.methods.interval import IntervalProof
 
     if proof.method != "interval":
         raise InputError(

@@ -6,8 +6,8 @@ import argparse
 import inspect
 import json
 
-from agents.output import aligned
-from safe_envs.catalogue import BUILT_IN, env_id
+from agents.support.output import aligned
+from safe_envs.benchmarks.catalogue import BUILT_IN, env_id
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import safe_envs
-from agents.output import writable
-from safe_envs.catalogue import BUILT_IN
-from safe_envs.errors import InputError
-from safe_envs.problem import Problem
+from agents.support.output import writable
+from safe_envs.benchmarks.catalogue import BUILT_IN
+from safe_envs.model.problem import Problem
+from safe_envs.support.errors import InputError
 
 if TYPE_CHECKING:
-    from shield.certificate import Certificate
+    from shield.certification.certificate import Certificate
 
 _METHODS = ("auto", "setvalued", "interval", "tube")
 # Passed to `shield.certify` where given, so that the defaults are stated there alone.
@@ -92,7 +92,7 @@ def certificate_from(arguments: argparse.Namespace) -> Certificate:
     """The stored certificate, checked against PROBLEM; or else a new one."""
     problem = problem_from(arguments)
     if getattr(arguments, "certificate", None) is not None:
-        from safe_envs.matching import difference
+        from safe_envs.model.matching import difference
 
         certificate = _stored(arguments)
         if differing := difference(problem, certificate.problem):
@@ -106,7 +106,7 @@ def certificate_from(arguments: argparse.Namespace) -> Certificate:
     if "time_limit" in options and "target" not in options:
         raise InputError("--time-limit limits refinement, so it needs --target")
     if isinstance(arguments.samples, str) and arguments.samples != "exact":
-        from safe_envs.files.noise_file import read_noise
+        from safe_envs.tables.noise_file import read_noise
 
         options["samples"] = read_noise(arguments.samples, states=problem.state_names)
     import shield

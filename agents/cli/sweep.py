@@ -9,11 +9,11 @@ import shield
 from agents.cli import say
 from agents.cli.options import whole_number
 from agents.cli.train import add_training_options, training_options
-from agents.output import aligned, printable
-from agents.sweeps.grid import EPISODES, sweep
+from agents.support.output import aligned, printable
+from agents.sweeps.combinations import EPISODES, sweep
 from agents.training.settings import ALGORITHMS
-from safe_envs.errors import InputError
-from shield.certificate import shown
+from safe_envs.support.errors import InputError
+from shield.certification.certificate import shown
 
 _PASSED_ON = ("algorithms", "probabilities", "seeds", "episodes", "workers", "scheduler")
 _HEADER = ("run", "return", "failures", "promise", "failures in training")

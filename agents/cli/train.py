@@ -6,7 +6,6 @@ import argparse
 import json
 from typing import Any
 
-from agents.binomial import mean_bound
 from agents.cli import say
 from agents.cli.options import (
     add_certify_options,
@@ -15,7 +14,8 @@ from agents.cli.options import (
     problem_from,
     whole_number,
 )
-from agents.output import aligned, printable
+from agents.simulation.binomial import mean_bound
+from agents.support.output import aligned, printable
 from agents.training import folder as files
 from agents.training.extras import require_extra
 from agents.training.learning import Interrupted, resume, start
@@ -28,8 +28,8 @@ from agents.training.settings import (
     STEPS,
     settings_from,
 )
-from safe_envs.errors import InputError
-from shield.certificate import shown
+from safe_envs.support.errors import InputError
+from shield.certification.certificate import shown
 
 _SHARED = ("steps", "penalty", "observe_slack", "envs")
 

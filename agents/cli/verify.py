@@ -6,7 +6,7 @@ import argparse
 import json
 
 from agents.cli.certify import describe
-from agents.output import printable
+from agents.support.output import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

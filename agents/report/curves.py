@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from agents import results
+from agents.evaluation import results
+from agents.evaluation.results import Evaluation, Row, Training
 from agents.report import theme
-from agents.results import Evaluation, Row, Training
-from safe_envs.errors import Floats
+from safe_envs.support.arrays import Floats
 
 _TRAINING_BINS = 40
 _SIDES = ((False, theme.BARE, "bare"), (True, theme.SHIELDED, "shielded"))

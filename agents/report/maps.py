@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.markers import MarkerStyle
 
-from agents.montecarlo import Outcomes
+from agents.evaluation.results import Row
 from agents.report import theme
-from agents.results import Row
-from safe_envs.errors import Floats
-from safe_envs.problem import Problem
-from safe_envs.render import draw_task
-from shield.certificate import Certificate
+from agents.simulation.montecarlo import Outcomes
+from safe_envs.envs.render import draw_task
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Floats
+from shield.certification.certificate import Certificate
 
 _PIXELS = 160
 _MOST_STEPS = 200

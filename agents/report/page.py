@@ -9,11 +9,11 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from agents.evaluation.results import Evaluation
+from agents.evaluation.scenarios import HEADLINES, SCENARIOS
 from agents.report import curves, maps, tables, theme
 from agents.report.markup import element, figures, group, table
-from agents.results import Evaluation
-from agents.scenarios import HEADLINES, SCENARIOS
-from shield.certificate import shown
+from shield.certification.certificate import shown
 
 _HEAD = """<meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">

@@ -7,12 +7,12 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from agents import results
-from agents.binomial import LEVEL
-from agents.output import aligned, printable
-from agents.results import Evaluation, Row
-from agents.scenarios import HEADLINES
-from shield.certificate import shown
+from agents.evaluation import results
+from agents.evaluation.results import Evaluation, Row
+from agents.evaluation.scenarios import HEADLINES
+from agents.simulation.binomial import LEVEL
+from agents.support.output import aligned, printable
+from shield.certification.certificate import shown
 
 INTERVAL = f"{LEVEL:.0%} interval"
 _MARKS = {results.CONTRADICTED: " !!", results.BROKEN: " !"}

@@ -15,7 +15,7 @@ from matplotlib.colors import FuncNorm, LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator, StrMethodFormatter
 
-from agents.results import Evaluation
+from agents.evaluation.results import Evaluation
 
 INK, MUTED, SHADE = "#1c2733", "#66727f", "#e9f1ea"
 BARE, SHIELDED, FAILED, REPLACED = "#d9662b", "#1463ac", "#c8202f", "#f5a800"

@@ -1,5 +1,5 @@
 """Many training runs, on this machine or on a Dask cluster."""
 
-from agents.sweeps.grid import sweep
+from agents.sweeps.combinations import sweep
 
 __all__ = ["sweep"]

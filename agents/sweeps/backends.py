@@ -11,7 +11,7 @@ from typing import Any
 
 from agents.sweeps.jobs import Job, Outcome, failure, perform
 from agents.training.extras import require_extra
-from safe_envs.errors import InputError
+from safe_envs.support.errors import InputError
 
 Finished = Generator[tuple[Job, Outcome], None, None]
 

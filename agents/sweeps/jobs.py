@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
-from agents.montecarlo import simulate
+from agents.simulation.montecarlo import simulate
 from agents.training import folder as files
 from agents.training.learning import start
 from agents.training.run import Run
 from agents.training.settings import Settings
-from safe_envs.problem import Problem
+from safe_envs.model.problem import Problem
 
 if TYPE_CHECKING:
-    from shield.certificate import Certificate
+    from shield.certification.certificate import Certificate
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,13 @@ import shield
 from agents.training import folder as files
 from agents.training.run import load_run, training_difference, with_functions
 from agents.training.settings import Settings
-from safe_envs.errors import InputError
-from safe_envs.matching import difference
-from safe_envs.problem import Problem
+from safe_envs.model.matching import difference
+from safe_envs.model.problem import Problem
+from safe_envs.support.errors import InputError
 
 if TYPE_CHECKING:
     from agents.training.run import Run
-    from shield.certificate import Certificate
+    from shield.certification.certificate import Certificate
 
 _MARKS = ("method", "robust", "confidence", "samples", "mean_bound", "start_bound")
 _ADVICE = "choose another folder, or remove that one"

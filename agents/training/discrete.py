@@ -10,14 +10,15 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from agents.training.settings import MAX_CHOICES
-from safe_envs.errors import Bools, Floats, InputError, as_count, as_floats
-from safe_envs.problem import Problem
-from shield.lattice import input_lattice
-from shield.vector import VectorShieldWrapper
-from shield.wrappers import ShieldWrapper
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Bools, Floats
+from safe_envs.support.errors import InputError, as_count, as_floats
+from shield.core.lattice import input_lattice
+from shield.wrappers.single import ShieldWrapper
+from shield.wrappers.vector import VectorShieldWrapper
 
 if TYPE_CHECKING:
-    from shield.runtime import Shield
+    from shield.runtime.shield import Shield
 
 
 class DiscreteActions(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -108,7 +109,7 @@ def allowed_choices(shield: Shield, states: Floats, table: Any) -> Bools:
 def certified_actions(certificate: Any, states: Floats, steps: Any) -> Any:
     problem = certificate.problem
     steps = np.minimum(steps, problem.task.horizon - 1)  # An ended episode may be past it.
-    return problem.actions_from(certificate._controls(states, steps))
+    return problem.actions_from(certificate.unchecked_controls(states, steps))
 
 
 def _shield_wrapper(env: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_envs.errors import InputError
+from safe_envs.support.errors import InputError
 
 _ROW = np.dtype(
     [

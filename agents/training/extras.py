@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from importlib.util import find_spec
 
-from safe_envs.errors import InputError
+from safe_envs.support.errors import InputError
 
 _EXTRAS = {
     "rl": ("training or running an agent", ("stable_baselines3", "sb3_contrib", "tensorboard")),

@@ -12,8 +12,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from safe_envs.errors import InputError
-from safe_envs.files.atomic import replacing
+from safe_envs.support.atomic import replacing
+from safe_envs.support.errors import InputError
 
 FORMAT, VERSION = "safe-envs run", 1
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import safe_envs
-from agents.montecarlo import require_certificate_for
+from agents.simulation.montecarlo import require_certificate_for
 from agents.training import episode_log
 from agents.training import folder as files
 from agents.training.discrete import action_table
@@ -21,11 +21,11 @@ from agents.training.extras import require_extra
 from agents.training.interrupts import deferred_interrupt
 from agents.training.run import Run, load_run, save_progress, save_start, training_difference
 from agents.training.settings import ENVS, STEPS, Settings, settings_from
-from safe_envs.errors import InputError, as_count, as_probability
-from safe_envs.problem import Problem
+from safe_envs.model.problem import Problem
+from safe_envs.support.errors import InputError, as_count, as_probability
 
 if TYPE_CHECKING:
-    from shield.certificate import Certificate
+    from shield.certification.certificate import Certificate
 
 
 class Interrupted(KeyboardInterrupt):

@@ -22,8 +22,8 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecEnv
 
 from agents.training.settings import Settings
-from safe_envs.errors import InputError
-from safe_envs.limits import require_memory
+from safe_envs.support.errors import InputError
+from safe_envs.support.limits import require_memory
 
 _CLASSES: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3, "maskable-ppo": MaskablePPO}
 _REPLAY_FIELDS = ("observations", "next_observations", "actions", "rewards", "dones")

@@ -18,19 +18,20 @@ from agents.training import folder as files
 from agents.training.discrete import VectorDiscreteActions, allowed_choices, certified_actions
 from agents.training.extras import require_extra
 from agents.training.settings import Settings, settings_from
-from safe_envs.catalogue import BUILT_IN
-from safe_envs.errors import Floats, InputError, Ints, as_count, as_floats
-from safe_envs.files.opening import within
+from safe_envs.benchmarks.catalogue import BUILT_IN
+from safe_envs.envs.vector import PlantVectorEnv
 from safe_envs.files.problem_record import load_problem, save_problem
-from safe_envs.matching import difference
-from safe_envs.problem import Problem
-from safe_envs.vector import PlantVectorEnv
-from shield.wrappers import slack_share
+from safe_envs.model.matching import difference
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.errors import InputError, as_count, as_floats
+from safe_envs.support.opening import within
+from shield.wrappers.single import slack_share
 
 if TYPE_CHECKING:
     from agents.training.vec_env import NativeVecEnv
-    from shield.certificate import Certificate
-    from shield.runtime import Shield
+    from shield.certification.certificate import Certificate
+    from shield.runtime.shield import Shield
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from safe_envs.errors import InputError, as_count, as_probability, unknown
+from safe_envs.support.errors import InputError, as_count, as_probability, unknown
 
 STEPS = 200_000
 PENALTY = 0.1  # Enough that agents stop leaning on the shield, at almost no cost in return.

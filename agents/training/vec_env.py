@@ -10,7 +10,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
-from safe_envs.errors import Bools, InputError
+from safe_envs.support.arrays import Bools
+from safe_envs.support.errors import InputError
 
 
 class NativeVecEnv(VecEnv):

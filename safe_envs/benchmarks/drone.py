@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from safe_envs.noise import Gaussian
-from safe_envs.problem import Partition, Problem
-from safe_envs.sets import Box
-from safe_envs.system import System
-from safe_envs.task import Task
+from safe_envs.model.noise import Gaussian
+from safe_envs.model.plants.system import System
+from safe_envs.model.problem import Partition, Problem
+from safe_envs.model.sets import Box
+from safe_envs.model.task import Task
 
 _THRUST = Box([-5], [5])
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from safe_envs.errors import as_probability
-from safe_envs.noise import Gaussian
-from safe_envs.problem import Problem
-from safe_envs.sets import Box
-from safe_envs.system import System
-from safe_envs.task import Task
+from safe_envs.model.noise import Gaussian
+from safe_envs.model.plants.system import System
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
+from safe_envs.model.task import Task
+from safe_envs.support.errors import as_probability
 
 _GAIN = 0.7
 

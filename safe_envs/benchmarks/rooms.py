@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from safe_envs.errors import as_count
-from safe_envs.noise import Gaussian
-from safe_envs.problem import Part, Partition, Problem
-from safe_envs.sets import Box
-from safe_envs.system import System
-from safe_envs.task import Task
-from safe_envs.uncertainty import Factor, Parameter
+from safe_envs.model.noise import Gaussian
+from safe_envs.model.plants.system import System
+from safe_envs.model.plants.uncertainty import Factor, Parameter
+from safe_envs.model.problem import Part, Partition, Problem
+from safe_envs.model.sets import Box
+from safe_envs.model.task import Task
+from safe_envs.support.errors import as_count
 
 MAX_ROOMS = 100
 
@@ -69,7 +69,7 @@ def building(rooms: int = 5, radiator: tuple[float, float] = (0.8, 1.2)) -> Prob
             vertices[:, 2 * index, 2 * index] -= _COUPLING / 2
         own = Parameter(f"radiator_{index + 1}", parameter.low, parameter.high, parameter.nominal)
         factors.append(Factor(vertices, (own,)))
-    system = System._from_factors(factors, Box([15] * rooms, [30] * rooms))
+    system = System.from_factors(factors, Box([15] * rooms, [30] * rooms))
     names = [f"{kind} {i + 1} (°C)" for i in range(rooms) for kind in ("room", "radiator")]
     return _problem(
         system,

@@ -20,11 +20,11 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from safe_envs.errors import InputError, as_count
-from safe_envs.files.arrays import read_array
-from safe_envs.files.atomic import replacing
-from safe_envs.files.opening import opened
-from safe_envs.limits import MAX_ARCHIVE_BYTES, MAX_HEADER_BYTES, require_memory
+from safe_envs.support.atomic import replacing
+from safe_envs.support.errors import InputError, as_count
+from safe_envs.support.limits import MAX_ARCHIVE_BYTES, MAX_HEADER_BYTES, require_memory
+from safe_envs.support.npy import read_array
+from safe_envs.support.opening import opened
 
 _HEADER, _CHECKSUM, _ARRAY = "header.json", "header.sha256", "$array"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, struct.error, EOFError, RuntimeError, OSError)

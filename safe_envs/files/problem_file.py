@@ -10,15 +10,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from safe_envs.errors import Floats, InputError, as_count, as_floats, require_shape, unknown
-from safe_envs.files.noise_file import read_noise
-from safe_envs.files.opening import as_text, opened, within
-from safe_envs.limits import MAX_PROBLEM_FILE_BYTES
-from safe_envs.noise import Gaussian, Noise, SampleTable
-from safe_envs.problem import Part, Problem, as_cells
-from safe_envs.sets import Box, ConvexSet, Polytope
-from safe_envs.system import System
-from safe_envs.task import Task
+from safe_envs.model.noise import Gaussian, Noise, SampleTable
+from safe_envs.model.plants.system import System
+from safe_envs.model.problem import Part, Problem, as_cells
+from safe_envs.model.sets import Box, ConvexSet, Polytope
+from safe_envs.model.task import Task
+from safe_envs.support.arrays import Floats
+from safe_envs.support.errors import InputError, as_count, as_floats, require_shape, unknown
+from safe_envs.support.limits import MAX_PROBLEM_FILE_BYTES
+from safe_envs.support.opening import as_text, opened, within
+from safe_envs.tables.noise_file import read_noise
 
 VERSION = 1
 

@@ -10,14 +10,14 @@ import dataclasses
 import os
 from typing import Any
 
-from safe_envs.errors import InputError, unknown
 from safe_envs.files.archive import read_archive, write_archive
-from safe_envs.noise import Gaussian, Noise, Sampler, SampleTable
-from safe_envs.problem import Part, Partition, Problem
-from safe_envs.sets import Box, ConvexSet, Polytope
-from safe_envs.system import System
-from safe_envs.task import Task
-from safe_envs.uncertainty import Factor, Parameter
+from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
+from safe_envs.model.plants.system import System
+from safe_envs.model.plants.uncertainty import Factor, Parameter
+from safe_envs.model.problem import Part, Partition, Problem
+from safe_envs.model.sets import Box, ConvexSet, Polytope
+from safe_envs.model.task import Task
+from safe_envs.support.errors import InputError, unknown
 
 VERSION = 1
 
@@ -107,7 +107,7 @@ def _system(record: Record) -> System:
     if not factors:
         raise InputError("the system has no matrices")
     inputs, disturbance = _set(record["inputs"]), _set(record["disturbance"])
-    return System._from_factors(factors, inputs, disturbance, record["gap"])
+    return System.from_factors(factors, inputs, disturbance, record["gap"])
 
 
 def _set_record(region: ConvexSet) -> Record:

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import shield
-from agents.controllers import Certified
-from agents.montecarlo import Outcomes, contradicts, simulate
-from agents.scenarios import worst_corner
+from agents.controllers.reference import Certified
+from agents.evaluation.scenarios import worst_corner
+from agents.simulation.montecarlo import Outcomes, contradicts, simulate
 from scripts.measure.common import Row, median_seconds
-from shield.certificate import shown
+from shield.certification.certificate import shown
 
 
 class Case(NamedTuple):

@@ -10,14 +10,14 @@ import numpy as np
 
 import shield
 from scripts.measure.common import Row, median_seconds, seconds
-from shield.interval import IntervalProof
-from shield.interval.export import export
-from shield.interval.iteration import value_iteration
+from shield.methods.interval import IntervalProof
+from shield.methods.interval.export import export
+from shield.methods.interval.iteration import value_iteration
 
 
 def rows(quick: bool) -> Iterator[Row]:
     cells = (15, 25) if quick else (35, 45)
-    proof = shield.certify("room", method="interval", cells=cells)._proof
+    proof = shield.certify("room", method="interval", cells=cells).proof
     assert isinstance(proof, IntervalProof)
     yield _beside_storm(proof)
     yield _beside_cvxpy(proof, 5 if quick else 200)

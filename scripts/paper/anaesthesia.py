@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import shield
 from scripts.paper.common import BOUND_LABEL, Settings, grid_name, markdown, timed, warm_up
-from shield.certificate import shown
+from shield.certification.certificate import shown
 
 # Method, cells, samples, and whether to draw it.
 _CASES = (

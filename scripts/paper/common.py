@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import shield
-from safe_envs.errors import Floats
-from safe_envs.problem import Problem
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Floats
 
 METHODS = ("interval", "setvalued")
 SAMPLES = 20_000

@@ -20,7 +20,7 @@ from scripts.paper.common import (
     timed,
     warm_up,
 )
-from shield.certificate import shown
+from shield.certification.certificate import shown
 
 # Table 1 of the paper: transitions and seconds, without and with uncertainty.
 _PUBLISHED = {
@@ -62,7 +62,7 @@ def run(settings: Settings) -> Iterator[str]:
                 certificate, seconds = timed(room, method, cells=cells, robust=robust)
                 summary = certificate.summary()
                 if method == "interval":
-                    states = certificate._proof.abstraction.state_count  # type: ignore[attr-defined]
+                    states = certificate.proof.abstraction.state_count  # type: ignore[attr-defined]
                     row += [f"{states:,}", f"{summary['transitions']:,}"]
                 row += [f"{seconds:.2f}", shown(summary["mean_bound"], 3)]
             rows.append(row)

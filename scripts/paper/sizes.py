@@ -8,7 +8,7 @@ from typing import Any
 
 import safe_envs
 from scripts.paper.common import DRONE_CELLS, Settings, certify, grid_name, markdown
-from shield.certificate import shown
+from shield.certification.certificate import shown
 
 # Each case with the pairs and the mean bound from DynAbs (commit 617cc96), where it was run.
 _CASES: tuple[Any, ...] = (

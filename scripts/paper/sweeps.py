@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 import safe_envs
 import shield
-from agents.controllers import Certified
-from agents.montecarlo import contradicts, simulate
-from safe_envs.errors import Floats
+from agents.controllers.reference import Certified
+from agents.simulation.montecarlo import contradicts, simulate
+from safe_envs.support.arrays import Floats
 from scripts.paper.common import (
     COLOURS,
     DRONE_CELLS,

@@ -12,9 +12,9 @@ from matplotlib.patches import Rectangle
 
 import safe_envs
 import shield
-from agents.controllers import Certified
-from agents.montecarlo import Outcomes, simulate
-from safe_envs.errors import Floats
+from agents.controllers.reference import Certified
+from agents.simulation.montecarlo import Outcomes, simulate
+from safe_envs.support.arrays import Floats
 from scripts.paper.common import (
     COLOURS,
     DRONE_CELLS,
@@ -25,7 +25,7 @@ from scripts.paper.common import (
     certify,
     markdown,
 )
-from shield.certificate import shown
+from shield.certification.certificate import shown
 
 _MASS = 0.75
 
@@ -71,7 +71,7 @@ def _fly(certificate: shield.Certificate, starts: Floats) -> Outcomes:
 
 def expected_successors(certificate: shield.Certificate, states: Floats) -> Floats:
     """At each state of a path, the box that the proof allows for the next one, noise aside."""
-    proof: Any = certificate._proof
+    proof: Any = certificate.proof
     steps = np.arange(len(states))
     if certificate.method == "interval":
         actions = proof.steer(states, steps)[1]

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from safe_envs.errors import InputError
-from safe_envs.matching import difference
-from safe_envs.problem import Problem
-from safe_envs.system import System
-from shield.certificate import Certificate
-from shield.compose import Maximum, Product
-from shield.proof import Proof
+from safe_envs.model.matching import difference
+from safe_envs.model.plants.system import System
+from safe_envs.model.problem import Problem
+from safe_envs.support.errors import InputError
+from shield.certification.certificate import Certificate
+from shield.core.proof import Proof
+from shield.methods.compose.proofs import Maximum, Product
 
 
 def check(certificate: Certificate) -> list[str]:
@@ -25,11 +25,11 @@ def check(certificate: Certificate) -> list[str]:
     """
     if not isinstance(certificate, Certificate):
         raise InputError("check takes a Certificate: read a file with shield.load first")
-    return [*_check_claims(certificate), *_check_proof(certificate._proof)]
+    return [*_check_claims(certificate), *_check_proof(certificate.proof)]
 
 
 def _check_claims(certificate: Certificate) -> Iterator[str]:
-    proof, problem = certificate._proof, certificate.problem
+    proof, problem = certificate.proof, certificate.problem
     if not certificate.confidence <= 1 - proof.risk + 1e-15:
         yield f"the confidence is {certificate.confidence}, but the proof's risk is {proof.risk}"
     if certificate.samples == "exact" and proof.risk:

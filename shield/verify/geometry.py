@@ -11,9 +11,9 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.spatial import ConvexHull, QhullError
 
-from safe_envs.errors import Bools, Floats, Ints
-from safe_envs.problem import Problem
-from safe_envs.sets import Box, ConvexSet
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.support.arrays import Bools, Floats, Ints
 
 # What float64 rounding can move, as a share of the magnitudes involved.
 ROUNDING = 1e-13

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 from scipy.special import betaincinv
 
-from safe_envs.errors import Floats, Ints
-from safe_envs.problem import Problem
-from safe_envs.sets import Box
-from shield.proof import INPUT_ROUNDING, ROUNDING, Proof
-from shield.work import tracked
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
+from safe_envs.support.arrays import Floats, Ints
+from shield.core.proof import INPUT_ROUNDING, ROUNDING, Proof
+from shield.core.work import tracked
 
 _FAILURE, _GOAL = -1, -2  # Any other state is a live cell's flat index.
 _ROUNDING = 1e-13  # Relative: several times what float64 loses on a successor.

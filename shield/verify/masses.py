@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, erfc
 
-from safe_envs.errors import Floats
-from safe_envs.noise import Gaussian, Noise
+from safe_envs.model.noise import Gaussian, Noise
+from safe_envs.support.arrays import Floats
 
 MASS_UNIT = 2**32
 # Two ways to compute a probability agree to within this, which is well below one unit.

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from safe_envs.errors import Floats
-from safe_envs.noise import Gaussian, Noise, SampleTable
-from safe_envs.problem import Part, Problem
-from safe_envs.sets import Box
+from safe_envs.model.noise import Gaussian, Noise, SampleTable
+from safe_envs.model.problem import Part, Problem
+from safe_envs.model.sets import Box
+from safe_envs.support.arrays import Floats
 from shield.verify.geometry import additive_box, sides
 
 # Sums of matrices agree to this share of their magnitudes; proofs pad by ten times as much.

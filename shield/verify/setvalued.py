@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from safe_envs.errors import Bools, Floats, Ints
-from safe_envs.problem import Problem
-from safe_envs.task import Task
-from shield.proof import INPUT_ROUNDING, Proof
+from safe_envs.model.problem import Problem
+from safe_envs.model.task import Task
+from safe_envs.support.arrays import Bools, Floats, Ints
+from shield.core.proof import INPUT_ROUNDING, Proof
+from shield.core.work import tracked
 from shield.verify.geometry import (
     ROUNDING,
     RangeMinima,
@@ -21,7 +22,6 @@ from shield.verify.geometry import (
     points_within,
 )
 from shield.verify.masses import MASS_UNIT, check_covers
-from shield.work import tracked
 
 _VALUE_UNIT = 2**30
 _CHUNK = 2**14

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betainc, erfc
 
-from safe_envs.errors import Floats
-from safe_envs.noise import Gaussian
-from safe_envs.problem import Problem
-from safe_envs.sets import Box
-from shield.proof import INPUT_ROUNDING, Proof, Record
+from safe_envs.model.noise import Gaussian
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
+from safe_envs.support.arrays import Floats
+from shield.core.proof import INPUT_ROUNDING, Proof, Record
+from shield.core.work import tracked
 from shield.verify.geometry import ROUNDING, additive_box, extent, sides
-from shield.work import tracked
 
 _KINDS = ("deadline", "first-passage")
 _MOST_POINTS = 2**20

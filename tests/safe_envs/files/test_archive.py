@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import safe_envs
-from safe_envs import InputError, limits
-from safe_envs.catalogue import BUILT_IN
+from safe_envs import InputError
+from safe_envs.benchmarks.catalogue import BUILT_IN
 from safe_envs.files.archive import read_archive, write_archive
-from safe_envs.files.atomic import replacing
 from safe_envs.files.problem_record import load_problem, save_problem
-from safe_envs.matching import difference
+from safe_envs.model.matching import difference
+from safe_envs.support import limits
+from safe_envs.support.atomic import replacing
 
 CONTENT = {"values": [np.arange(6, dtype=np.int32).reshape(2, 3).T, np.zeros((1, 0))], "n": 1.5}
 

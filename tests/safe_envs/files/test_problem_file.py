@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import safe_envs
 from safe_envs import InputError
-from safe_envs.matching import difference
+from safe_envs.model.matching import difference
 
 PLANT = """\
 version = 1

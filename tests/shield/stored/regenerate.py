@@ -11,7 +11,7 @@ import numpy as np
 
 import shield
 from safe_envs import Box, Gaussian, Part, Polytope, Problem, Sampler, SampleTable, System, Task
-from shield.storage import VERSION
+from shield.certification.storage import VERSION
 
 KINDS = (
     "sampled",

@@ -1,0 +1,131 @@
+"""Reference controllers. Each is called as `(states, steps, shield) -> inputs` on a batch."""
+
+from __future__ import annotations
+
+import itertools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import shield
+from agents.controllers.mpc import NominalMpc
+from agents.simulation.montecarlo import Controller, as_applied
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.errors import unknown
+
+if TYPE_CHECKING:
+    from shield.certification.certificate import Certificate
+
+NAMES = ("certified", "baseline", "mpc", "random", "riskiest")
+_MOST_EXTREMES = 6
+_BISECTIONS = 5
+
+
+def reference(name: str, problem: Problem, certificate: Certificate) -> Controller:
+    """The controller called `name`, one of `NAMES`."""
+    if name == "certified":
+        return Certified(certificate)
+    if name == "baseline":
+        return Certified(baseline_of(problem, certificate))
+    if name == "mpc":
+        return NominalMpc(problem)
+    if name == "random":
+        return Random(problem)
+    if name == "riskiest":
+        return Riskiest(certificate)
+    raise unknown("controller", name, NAMES)
+
+
+def baseline_of(problem: Problem, certificate: Certificate) -> Certificate:
+    """The same method and grid, as far as the summary tells them, ignoring the uncertainty."""
+    if not certificate.robust:
+        return certificate
+    single = certificate.method in ("setvalued", "interval", "tube")
+    summary = certificate.summary()
+    parts = summary.get("solved_parts", [summary])
+    return shield.certify(
+        problem,
+        method=certificate.method if single else "auto",
+        cells=parts[0].get("cells") if single and len(parts) == 1 else None,
+        samples="exact" if certificate.samples == "exact" else None,
+        robust=False,
+    )
+
+
+class Certified:
+    """A certificate's own policy; with `robust=False`, the unsafe baseline."""
+
+    def __init__(self, certificate: Certificate) -> None:
+        self.certificate = certificate
+
+    def __call__(self, states: Floats, steps: Ints, guard: shield.Shield | None = None) -> Floats:
+        problem = self.certificate.problem
+        inputs = np.tile(problem.system.inputs.centre, (len(states), 1))
+        live = ~np.logical_or(*problem.task.outcome(states, steps))
+        if live.any():
+            inputs[live] = self.certificate.unchecked_controls(states[live], steps[live])
+        return inputs
+
+
+class Random:
+    """Inputs drawn uniformly from the admissible set."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._inputs = problem.system.inputs
+        self.restart(0)
+
+    def restart(self, seed: int) -> None:
+        # A stream of its own, apart from the one that draws the episodes.
+        self._rng = np.random.default_rng([seed, 1])
+
+    def __call__(self, states: Floats, steps: Ints, guard: shield.Shield | None = None) -> Floats:
+        return self._inputs.sample(self._rng, len(states))
+
+
+class Riskiest:
+    """The input of lowest certified value that it can find and get away with.
+
+    Bare, that is the worst of some extreme inputs. Under a shield it goes from the certified input
+    towards that extreme as far as it is allowed, and so spends the slack as fast as it can.
+    """
+
+    def __init__(self, certificate: Certificate) -> None:
+        self._certificate = certificate
+        self._safest = Certified(certificate)
+        self._extremes = _extremes(certificate.problem.system.inputs)
+
+    def __call__(self, states: Floats, steps: Ints, guard: shield.Shield | None = None) -> Floats:
+        problem = self._certificate.problem
+        live = ~np.logical_or(*problem.task.outcome(states, steps))
+        values = np.zeros((len(states), len(self._extremes)))
+        if live.any():
+            options = np.tile(self._extremes, (int(live.sum()), 1, 1))
+            values[live] = self._certificate.proof.q_values(states[live], steps[live], options)
+        worst = self._extremes[values.argmin(axis=1)]
+        if guard is None:
+            return np.asarray(worst)
+        best = self._safest(states, steps)
+        near, far, least = best, worst, np.full(len(states), np.inf)
+        for attempt in range(_BISECTIONS + 1):
+            tried = as_applied(problem, (near + far) / 2 if attempt else far)
+            margins = guard.margins(states, tried[:, None])[:, 0]
+            allowed = margins >= 0
+            riskier = allowed & (margins <= least)
+            best, least = np.where(riskier[:, None], tried, best), np.where(riskier, margins, least)
+            near = np.where(allowed[:, None], tried, near)
+            far = np.where(allowed[:, None], far, tried)
+            if not attempt and allowed[live].all():
+                break
+        return best
+
+
+def _extremes(inputs: ConvexSet) -> Floats:
+    """The corners of the inputs or, where they are many, two opposite ones and a fixed sample."""
+    rng = np.random.default_rng(0)
+    if not isinstance(inputs, Box):
+        return np.asarray(rng.permutation(inputs.vertices)[: 2 * _MOST_EXTREMES])
+    if 2**inputs.dimension <= _MOST_EXTREMES:
+        return np.array(list(itertools.product(*zip(inputs.low, inputs.high, strict=True))))
+    return np.vstack([inputs.low, inputs.high, inputs.sample_corners(rng, _MOST_EXTREMES - 2)])

@@ -1,0 +1,1 @@
+"""Controllers side by side, against their bounds."""

@@ -1,0 +1,1 @@
+"""Monte Carlo runs, an adversary, and what their counts say."""

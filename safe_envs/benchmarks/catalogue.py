@@ -1,0 +1,60 @@
+"""Finding a problem by name or path."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from safe_envs.benchmarks.anaesthesia import anaesthesia
+from safe_envs.benchmarks.drone import drone, drone_spring
+from safe_envs.benchmarks.parking import parking
+from safe_envs.benchmarks.rooms import building, room
+from safe_envs.model.problem import Problem
+from safe_envs.support.errors import InputError, as_floats, require_shape, unknown
+
+BUILT_IN: dict[str, Callable[..., Problem]] = {
+    "drone": drone,
+    "drone-spring": drone_spring,
+    "room": room,
+    "building": building,
+    "anaesthesia": anaesthesia,
+    "parking": parking,
+}
+
+
+def env_id(name: str) -> str:
+    return f"safe_envs/{name.title().replace('-', '')}-v0"
+
+
+def load(name_or_path: Problem | str | os.PathLike[str], **arguments: Any) -> Problem:
+    """A built-in problem by name, or the problem in a TOML file.
+
+    Args:
+        name_or_path: A built-in name or a path. A `Problem` is returned as it is.
+        **arguments: Variations of a built-in problem, such as `rooms=20` for "building".
+    """
+    if isinstance(name_or_path, str) and name_or_path in BUILT_IN:
+        build = BUILT_IN[name_or_path]
+        known = inspect.signature(build).parameters
+        for name in arguments.keys() - known.keys():
+            raise unknown(f"argument of {name_or_path}", name, known)
+        for name, value in arguments.items():
+            require_shape(as_floats(value, name), np.shape(known[name].default), name)
+        return build(**arguments)
+    if arguments:
+        raise InputError(f"only built-in problems take arguments, got {', '.join(arguments)}")
+    if isinstance(name_or_path, Problem):
+        return name_or_path
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise InputError(f"a problem is a name, a path or a Problem, got {name_or_path!r}")
+    path = Path(name_or_path)
+    if not path.suffix and len(path.parts) <= 1 and not os.path.isfile(path):
+        raise unknown("problem", str(name_or_path), BUILT_IN)
+    from safe_envs.files.problem_file import read_problem
+
+    return read_problem(path)

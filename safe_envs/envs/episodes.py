@@ -1,0 +1,153 @@
+"""A batch of running episodes: the one simulator behind the envs and the Monte Carlo."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safe_envs.model.plants.system import per_row, successors
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Bools, Floats, Ints
+from safe_envs.support.errors import InputError, unknown
+from safe_envs.support.limits import require_memory
+
+SAMPLINGS = ("uniform", "corners")
+_PINS = ("state", "parameters", "disturbance")
+
+
+class Draws(NamedTuple):
+    """All the randomness of some episodes."""
+
+    points: Floats
+    disturbances: Floats
+    starts: Floats
+    noise: Floats
+
+
+class Step(NamedTuple):
+    rewards: Floats
+    succeeded: Bools
+    failed: Bools
+
+
+class Episodes:
+    """`count` episodes side by side.
+
+    Episodes are drawn whole, in blocks of a fixed size, and handed out in order. So a seed gives
+    one sequence of episodes, whatever the batch's size, the pins and the agent.
+    """
+
+    def __init__(self, problem: Problem, count: int, sampling: str = "uniform") -> None:
+        if sampling not in SAMPLINGS:
+            raise unknown("sampling", sampling, SAMPLINGS)
+        system, horizon = problem.system, problem.task.horizon
+        states = system.state_dimension
+        require_memory(
+            24 * count * (horizon * states + system.gap.size),
+            f"running {count:,} episodes at once",
+            "run fewer at a time",
+        )
+        self.problem = problem
+        self.states = np.zeros((count, states))
+        self.steps = np.zeros(count, dtype=np.int64)
+        self.points = np.tile(system.nominal_point, (count, 1))
+        self.matrices = np.zeros((count, *system.gap.shape))
+        self.disturbances = np.zeros((count, states))
+        self.in_range = np.ones(count, dtype=np.bool_)
+        self._noise = np.zeros((count, horizon, states))
+        self._decided = np.zeros(count, dtype=np.bool_)
+        self._rows = np.arange(count)
+        self._corners = sampling == "corners"
+        self._block_size = min(max(2**16 // (horizon * states), 1), 256)
+        self._spare: Draws | None = None
+
+    def forget_draws(self) -> None:
+        """Call after seeding, so that the next episode comes from the new seed."""
+        self._spare = None
+
+    def start(
+        self,
+        rng: np.random.Generator,
+        rows: Ints | None = None,
+        pins: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Begin new episodes in `rows`. A pin is one value, or one for each row of the batch."""
+        rows = self._rows if rows is None else rows
+        system = self.problem.system
+        pinned = self._read_pins(pins or {})
+        points, disturbances, starts, noise = self._take(rng, len(rows))
+        in_range = np.ones(len(rows), dtype=np.bool_)
+        if "parameters" in pinned:
+            everyone = self.points.copy()
+            everyone[rows] = points
+            points = system.pin(everyone, pinned["parameters"])[rows]
+            in_range &= system.covers(points)
+        if "disturbance" in pinned:
+            disturbances = pinned["disturbance"][rows]
+            in_range &= system.disturbance.contains(disturbances)
+        if "state" in pinned:
+            starts = pinned["state"][rows]
+        self.matrices[rows] = system.matrices(points)
+        self.points[rows], self.disturbances[rows] = points, disturbances
+        self.states[rows], self.steps[rows] = starts, 0
+        self._noise[rows], self.in_range[rows] = noise, in_range
+        self._decided[rows] = np.logical_or(*self.problem.task.outcome(starts, 0))
+
+    def advance(self, inputs: Floats) -> Step:
+        """Apply admissible `inputs`. A row that has ended stays as it ended, until `start`."""
+        task = self.problem.task
+        noise = self._noise[self._rows, np.minimum(self.steps, task.horizon - 1)]
+        moved = successors(self.matrices, self.states, inputs, self.disturbances + noise)
+        np.copyto(self.states, moved, where=~self._decided[:, None])
+        self.steps += ~self._decided
+        succeeded, failed = task.outcome(self.states, self.steps)
+        self._decided = succeeded | failed
+        rewards = succeeded - self.problem.running_cost(inputs) - failed
+        return Step(rewards, succeeded, failed)
+
+    def observe(self) -> Any:
+        return self.problem.observe(self.states, self.steps)
+
+    def _read_pins(self, pins: Mapping[str, Any]) -> dict[str, Any]:
+        if not isinstance(pins, Mapping):
+            raise InputError(f"options must be a dict with any of {', '.join(_PINS)}")
+        pinned = {}
+        for name, value in pins.items():
+            if name not in _PINS:
+                raise unknown("option", name, _PINS)
+            if value is not None:
+                is_array = name != "parameters"
+                pinned[name] = per_row(value, self.states.shape, name) if is_array else value
+        return pinned
+
+    def _take(self, rng: np.random.Generator, count: int) -> Draws:
+        blocks = [] if self._spare is None else [self._spare]
+        missing = count - sum(len(block.starts) for block in blocks)
+        blocks += [self._draw_block(rng) for _ in range(0, missing, self._block_size)]
+        fields = blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
+        pool = Draws(*fields)
+        self._spare = Draws(*(each[count:] for each in pool))
+        return Draws(*(each[:count] for each in pool))
+
+    def _draw_block(self, rng: np.random.Generator) -> Draws:
+        problem, size = self.problem, self._block_size
+        disturbance = problem.system.disturbance
+        return Draws(
+            problem.system.sample_points(rng, size, self._corners),
+            (disturbance.sample_corners if self._corners else disturbance.sample)(rng, size),
+            problem.task.initial.sample(rng, size),
+            problem.noise.sample(rng, size * problem.task.horizon).reshape(
+                size, *self._noise.shape[1:]
+            ),
+        )
+
+
+def merge_pins(fixed: Mapping[str, Any] | None, options: Any) -> Any:
+    """Reset options, on top of the parameters that an env was made with."""
+    if not fixed or not isinstance(options, Mapping | None):
+        return options
+    options = options or {}
+    own = options.get("parameters") or {}
+    return {**options, "parameters": {**fixed, **own} if isinstance(own, Mapping) else own}

@@ -1,0 +1,176 @@
+"""The Gymnasium environment."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from safe_envs.benchmarks.catalogue import load
+from safe_envs.envs.episodes import Episodes, merge_pins
+from safe_envs.model.problem import OBSERVATION_LIMIT, Problem
+from safe_envs.support.arrays import Floats
+from safe_envs.support.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from safe_envs.envs.render import Renderer
+
+RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 4}
+
+
+class PlantEnv(gym.Env[Any, Any]):
+    """A problem as an environment.
+
+    Action: float32 in [-1, 1], mapped affinely onto the inputs' bounding box, then to the nearest
+    admissible input.
+
+    Observation: the state, with the problem's domain scaled to [-1, 1] and clipped at ±10; then
+    the share of the horizon that is left. The parameters are never observed.
+
+    Reward: +1 on success, -1 on failure, less the problem's running cost.
+
+    Start: each reset draws the parameters, a constant disturbance and the state. The options
+    `parameters`, `disturbance` and `state` pin them; `info["in_range"]` is False if that takes
+    the first two outside what certificates assume.
+
+    End: `terminated` on success or failure, the deadline included. A start that is already in the
+    goal, or unsafe, ends on the first step without moving.
+
+    Info: `cost` (1.0 on the step that fails), `input` (as applied), `state` (physical),
+    `in_range` and, on the last step, `is_success`.
+
+    Args:
+        problem: A `Problem`, a built-in name or the path of a TOML file.
+        render_mode: "rgb_array" or "human".
+        sampling: Draw parameters and disturbance "uniform"ly or from the "corners".
+        parameters: Values to pin in every episode.
+        **arguments: Passed to a built-in problem, such as `rooms=20`.
+    """
+
+    metadata = RENDER_METADATA
+
+    def __init__(
+        self,
+        problem: Problem | str | os.PathLike[str] | None = None,
+        render_mode: str | None = None,
+        sampling: str = "uniform",
+        parameters: Mapping[str, Any] | None = None,
+        **arguments: Any,
+    ) -> None:
+        self.problem = problem_for_env(problem, render_mode, parameters, arguments)
+        self.render_mode = render_mode
+        self.observation_space, self.action_space = spaces_of(self.problem)
+        self._episodes = Episodes(self.problem, 1, sampling)
+        self._fixed = parameters
+        self._running = False
+        self._trajectory: list[Floats] = []
+        self._renderer: Renderer | None = None
+
+    @property
+    def state(self) -> Floats:
+        """A copy of the physical state."""
+        return self._episodes.states[0].copy()  # type: ignore[no-any-return]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """This episode's true parameters, for analysis."""
+        named = self.problem.system.describe(self._episodes.points[0])
+        return {name: value.tolist() for name, value in named.items()}
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        if seed is not None:
+            self._episodes.forget_draws()
+        self._episodes.start(self.np_random, pins=merge_pins(self._fixed, options))
+        self._running = True
+        self._trajectory = []
+        return self._episodes.observe()[0], self._show({})
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        if not self._running:
+            raise gym.error.ResetNeeded("no episode is running: call reset()")
+        actions = read_actions(action, (self.problem.system.input_dimension,))[None]
+        require_finite(actions)
+        inputs = self.problem.inputs_from(actions)
+        step = self._episodes.advance(inputs)
+        succeeded, failed = bool(step.succeeded[0]), bool(step.failed[0])
+        info: dict[str, Any] = {"cost": float(failed), "input": inputs[0]}
+        self._running = not (succeeded or failed)
+        if not self._running:
+            info["is_success"] = succeeded
+        observation = self._episodes.observe()[0]
+        return observation, float(step.rewards[0]), not self._running, False, self._show(info)
+
+    def _show(self, info: dict[str, Any]) -> dict[str, Any]:
+        info["state"] = self.state
+        info["in_range"] = bool(self._episodes.in_range[0])
+        if self.render_mode is not None:
+            self._trajectory.append(self.state)
+            if self.render_mode == "human":
+                self.render()
+        return info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn("render() needs the env to be made with a render_mode")
+            return None
+        if self._renderer is None:
+            from safe_envs.envs.render import Renderer
+
+            self._renderer = Renderer(self.problem, self.render_mode, self.metadata["render_fps"])
+        return self._renderer.draw([self._trajectory])
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+            self._renderer = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_renderer": None}
+
+
+def problem_for_env(
+    problem: Problem | str | os.PathLike[str] | None,
+    render_mode: str | None,
+    parameters: Mapping[str, Any] | None,
+    arguments: dict[str, Any],
+) -> Problem:
+    """Load the problem, and check the constructor's other arguments against it."""
+    if problem is None:
+        raise InputError("this env needs problem=: a Problem, a built-in name or a TOML file")
+    if render_mode is not None and render_mode not in RENDER_METADATA["render_modes"]:
+        raise unknown("render_mode", render_mode, RENDER_METADATA["render_modes"])
+    loaded = load(problem, **arguments)
+    if parameters is not None:
+        loaded.system.pin(loaded.system.nominal_point[None], parameters)
+    return loaded
+
+
+def spaces_of(problem: Problem) -> tuple[gym.spaces.Box, gym.spaces.Box]:
+    """The observation space and the action space of one env."""
+    limit = np.full(problem.system.state_dimension, OBSERVATION_LIMIT)
+    low, high = np.append(-limit, 0).astype(np.float32), np.append(limit, 1).astype(np.float32)
+    return gym.spaces.Box(low, high), gym.spaces.Box(-1, 1, (problem.system.input_dimension,))
+
+
+def read_actions(actions: Any, shape: tuple[int, ...]) -> Floats:
+    """Actions as float64. The last axis may be left out where there is one input."""
+    try:
+        array = np.asarray(actions, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"the action must be an array of numbers, got {actions!r}") from None
+    if array.shape == shape:
+        return array
+    if (*array.shape, 1) == shape:
+        return array[..., None]
+    raise InputError(f"the action has shape {array.shape}, expected {shape}")
+
+
+def require_finite(actions: Floats) -> None:
+    if not np.isfinite(actions).all():
+        raise InputError("the action is NaN or infinite (a shield would replace it)")

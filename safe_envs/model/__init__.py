@@ -1,0 +1,1 @@
+"""What a user describes: sets, a plant, its noise and its task."""

@@ -1,0 +1,64 @@
+"""Whether a proof about one problem holds for another."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from safe_envs.model.noise import Gaussian, Noise, SampleTable
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box, ConvexSet
+
+# Matrices that were computed differ in their last bits between machines. Successor sets are
+# padded by more than this.
+_COMPUTED = 1e-13
+
+
+def difference(first: Problem, second: Problem) -> str | None:
+    """The first thing that proofs depend on and that differs, or None.
+
+    Names, costs, hints and the start box do not count.
+    """
+    if first is second:
+        return None
+    one, other = first.system, second.system
+    checks = {
+        "dynamics": _close(
+            [*(factor.vertices for factor in one.factors), one.gap],
+            [*(factor.vertices for factor in other.factors), other.gap],
+        ),
+        "inputs": _same_sets([one.inputs], [other.inputs]),
+        "disturbance": _same_sets([one.disturbance], [other.disturbance]),
+        "noise": type(first.noise) is type(second.noise)
+        and _close(_noise_arrays(first.noise), _noise_arrays(second.noise)),
+        "horizon": first.task.horizon == second.task.horizon,
+        "safe set": _same_sets([first.task.safe], [second.task.safe]),
+        "goal": _same_sets(first.task.goal, second.task.goal),
+        "obstacles": _same_sets(first.task.obstacles, second.task.obstacles),
+    }
+    return next((name for name, same in checks.items() if not same), None)
+
+
+def _close(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    return len(first) == len(second) and all(
+        a.shape == b.shape and bool((np.abs(a - b) <= _COMPUTED * np.abs(a)).all())
+        for a, b in zip(first, second, strict=True)
+    )
+
+
+def _same_sets(first: Sequence[ConvexSet], second: Sequence[ConvexSet]) -> bool:
+    return [_numbers(each) for each in first] == [_numbers(each) for each in second]
+
+
+def _numbers(region: ConvexSet) -> Any:
+    if isinstance(region, Box):
+        return region.low.tolist(), region.high.tolist()
+    return region.vertices.tolist()
+
+
+def _noise_arrays(noise: Noise) -> list[Any]:
+    if isinstance(noise, Gaussian):
+        return [noise.covariance, noise.mean]
+    return [noise.rows if isinstance(noise, SampleTable) else noise.probe]

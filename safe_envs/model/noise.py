@@ -1,0 +1,177 @@
+"""Additive noise, independent and identically distributed over the steps."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_envs.support.arrays import Floats
+from safe_envs.support.errors import InputError, as_floats, require_shape
+from safe_envs.support.portable import Portable
+
+_PROBE_DRAWS, _SUMMARY_DRAWS = 256, 2**14
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Gaussian:
+    """Normal noise. The covariance may be singular; all zeros means no noise."""
+
+    covariance: Floats
+    mean: Floats
+
+    def __init__(self, covariance: ArrayLike, mean: ArrayLike | None = None) -> None:
+        matrix = as_floats(covariance, "covariance")
+        if matrix.ndim != 2 or matrix.size == 0 or matrix.shape[0] != matrix.shape[1]:
+            raise InputError(f"covariance has shape {matrix.shape}, expected a square matrix")
+        centre = as_floats(np.zeros(len(matrix)) if mean is None else mean, "mean")
+        require_shape(centre, (len(matrix),), "mean")
+        object.__setattr__(self, "covariance", matrix)
+        object.__setattr__(self, "mean", centre)
+        with np.errstate(all="ignore"):
+            correlation = self._correlation
+        if (np.diag(matrix) < 0).any() or not (np.abs(correlation) <= 1 + 1e-9).all():
+            raise InputError("covariance must be positive semidefinite")
+        if np.abs(correlation - correlation.T).max() > 1e-9:
+            raise InputError("covariance must be symmetric")
+        if np.linalg.eigvalsh(correlation).min() < -1e-9 or matrix[self.deviation == 0].any():
+            raise InputError("covariance must be positive semidefinite")
+
+    @property
+    def dimension(self) -> int:
+        return len(self.mean)
+
+    @property
+    def deviation(self) -> Floats:
+        return np.sqrt(np.abs(np.diag(self.covariance)))
+
+    @property
+    def is_independent(self) -> bool:
+        return not (self.covariance - np.diag(np.diag(self.covariance))).any()
+
+    @property
+    def _correlation(self) -> Floats:
+        scale = np.where(self.deviation > 0, self.deviation, 1.0)
+        return self.covariance / scale / scale[:, None]
+
+    @cached_property
+    def factor(self) -> Floats:
+        """`L` such that the noise is `mean + L z` for a standard normal `z`."""
+        if self.is_independent:
+            return np.diag(self.deviation)
+        # The symmetric root is unique, so that a seed gives the same draws on every machine.
+        variances, axes = np.linalg.eigh(self._correlation)
+        root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        return np.asarray(self.deviation[:, None] * root)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        standard = rng.standard_normal((count, self.dimension))
+        draws = standard * self.deviation if self.is_independent else standard @ self.factor.T
+        return draws + self.mean
+
+    def select(self, axes: list[int]) -> Gaussian:
+        return Gaussian(self.covariance[np.ix_(axes, axes)], self.mean[axes])
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class SampleTable:
+    """Logged noise, one sample to a row. Proofs use the rows; envs draw from them at random."""
+
+    rows: Floats
+
+    def __init__(self, rows: ArrayLike) -> None:
+        table = as_floats(rows, "the noise samples")
+        table = table[:, None] if table.ndim == 1 else table
+        if table.ndim != 2 or table.size == 0:
+            raise InputError(f"the noise samples have shape {table.shape}, expected (N, states)")
+        object.__setattr__(self, "rows", table)
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        columns: Sequence[str | int] | None = None,
+        decimal: str | None = None,
+    ) -> SampleTable:
+        """Read a CSV, TSV or `.npy` file.
+
+        Args:
+            path: The file, with one sample to a row.
+            columns: Which to use, by name or by position from 0; by default all but an index.
+            decimal: "." or ",", for a file that leaves its decimal mark in doubt.
+        """
+        from safe_envs.tables.noise_file import read_noise
+
+        return cls(read_noise(path, columns=columns, decimal=decimal))
+
+    @property
+    def dimension(self) -> int:
+        return int(self.rows.shape[1])
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return self.rows[rng.integers(len(self.rows), size=count)]
+
+    def select(self, axes: list[int]) -> SampleTable:
+        return SampleTable(self.rows[:, axes])
+
+
+class Sampler:
+    """Noise from `function(rng, count)`, which returns `count` independent rows.
+
+    The function must take all its randomness from `rng`: its draws under a fixed seed are how a
+    certificate recognises it.
+    """
+
+    def __init__(self, function: Callable[[np.random.Generator, int], ArrayLike]) -> None:
+        if not callable(function):
+            raise InputError("a Sampler takes a function of (rng, count)")
+        self._function: Portable | None = Portable(function)
+        first = self._draw(np.random.default_rng(0), _PROBE_DRAWS)
+        if not np.array_equal(first, self._draw(np.random.default_rng(0), _PROBE_DRAWS)):
+            raise InputError("the sampler must take all its randomness from the rng that it gets")
+        self.probe = first
+        # Rare events show in a summary of many draws. It is taken now, since the function may
+        # read settings that change later.
+        many = np.ascontiguousarray(self.sample(np.random.default_rng(1), _SUMMARY_DRAWS).T)
+        self.probe = np.vstack([first, many.min(axis=1), many.max(axis=1), abs(many).mean(axis=1)])
+
+    @classmethod
+    def from_probe(cls, probe: ArrayLike) -> Sampler:
+        """What a file keeps of a sampler: enough to recognise it, but no code."""
+        sampler = cls.__new__(cls)
+        sampler._function = None
+        sampler.probe = SampleTable(probe).rows
+        return sampler
+
+    @property
+    def dimension(self) -> int:
+        return int(self.probe.shape[1])
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        draws = self._draw(rng, count)
+        require_shape(draws, (count, self.dimension), "the sampler's result")
+        return draws
+
+    def select(self, axes: list[int]) -> Sampler:
+        selected = Sampler.from_probe(self.probe[:, axes])
+        if self._function is not None:
+            selected._function = Portable(lambda rng, count: self.sample(rng, count)[:, axes])
+        return selected
+
+    def _draw(self, rng: np.random.Generator, count: int) -> Floats:
+        if self._function is None:
+            raise InputError(
+                "this problem's noise came from a Python function, which files do not store: "
+                "use the original problem to draw from it"
+            )
+        draws = SampleTable(self._function(rng, count)).rows
+        require_shape(draws, (count, draws.shape[1]), "the sampler's result")
+        return draws
+
+
+Noise = Gaussian | SampleTable | Sampler

@@ -1,0 +1,220 @@
+"""A problem: a plant, its noise and its task, with hints on how to certify it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
+from safe_envs.model.plants.system import System
+from safe_envs.model.sets import Box, require_set
+from safe_envs.model.task import Task
+from safe_envs.support.arrays import Floats
+from safe_envs.support.errors import InputError, as_count, as_floats, require_shape, unknown
+from safe_envs.support.limits import MAX_CELLS_PER_AXIS
+
+COSTS = ("effort", "consumption", "none")
+_TOTAL_COST = 0.5  # Below the 2 between success and failure, so that failing never pays.
+
+
+@dataclass(frozen=True)
+class Part:
+    """The states and inputs, by index, of a subsystem that can be certified alone."""
+
+    states: Sequence[int]
+    inputs: Sequence[int]
+
+    def __post_init__(self) -> None:
+        for name in ("states", "inputs"):
+            given = getattr(self, name)
+            if np.ndim(given) != 1 or len(given) == 0:
+                raise InputError(f"a part's {name} must be a list of one or more indices")
+            indices = tuple(as_count(index, f"a part's {name}", least=0) for index in given)
+            object.__setattr__(self, name, indices)
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """A grid for the interval method, with the target sets that suit it."""
+
+    cells: tuple[int, ...]
+    half_width: tuple[float, ...]  # Of the target about each cell's centre.
+    extra_targets: tuple[Box, ...] = ()
+
+    def __post_init__(self) -> None:
+        cells = as_cells(self.cells, np.size(self.cells))
+        half_width = as_floats(self.half_width, "half_width")
+        require_shape(half_width, (len(cells),), "half_width")
+        object.__setattr__(self, "cells", cells)
+        object.__setattr__(self, "half_width", tuple(half_width.tolist()))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that an env or a certificate is made from.
+
+    Args:
+        system: The plant.
+        noise: Its additive noise.
+        task: What counts as success.
+        grid: The box that grids cover; by default the safe set's, which must then be bounded.
+        cells: The default number of cells on each axis.
+        parts: Subsystems to certify one by one, each taking the rest as a disturbance.
+        cost: The running cost: "effort" (squared input), "consumption" (input above its
+            minimum) or "none". It adds up to at most 0.5 an episode.
+        name: Shown in reports.
+        state_names: Shown on axes.
+        partitions: Defaults for the interval method, the first being its default grid.
+    """
+
+    system: System
+    noise: Noise
+    task: Task
+    grid: Box | None = field(default=None, kw_only=True)
+    cells: Sequence[int] | None = field(default=None, kw_only=True)
+    parts: Sequence[Part] = field(default=(), kw_only=True)
+    cost: str = field(default="effort", kw_only=True)
+    name: str = field(default="custom", kw_only=True)
+    state_names: Sequence[str] = field(default=(), kw_only=True)
+    partitions: Sequence[Partition] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.system, System) or not isinstance(self.task, Task):
+            raise InputError("a Problem takes a System, its noise and a Task, in that order")
+        if not isinstance(self.noise, Gaussian | SampleTable | Sampler):
+            raise InputError("noise must be a Gaussian, a SampleTable or a Sampler")
+        states = self.system.state_dimension
+        if self.noise.dimension != states:
+            raise InputError(
+                f"a noise sample has shape ({self.noise.dimension},), expected ({states},): one "
+                "column for each state"
+            )
+        require_set(self.task.safe, "safe", states)
+        self._check_grid()
+        if self.cost not in COSTS:
+            raise unknown("cost", self.cost, COSTS)
+        names = tuple(self.state_names) or tuple(f"x{axis}" for axis in range(states))
+        if len(names) != states or not all(isinstance(each, str) for each in (self.name, *names)):
+            raise InputError(f"name must be text, and state_names a list of {states} texts")
+        object.__setattr__(self, "state_names", names)
+        object.__setattr__(self, "partitions", tuple(self.partitions))
+        self._check_parts()
+        if not np.isfinite(self.model_error).all():
+            raise InputError(
+                "the matrices are not multilinear in the parameters, and the gap grows with a "
+                "state that the safe set does not bound: bound the safe set"
+            )
+
+    def _check_grid(self) -> None:
+        states = self.system.state_dimension
+        if self.grid is not None:
+            require_set(self.grid, "grid", states, bounded=True)
+            if not isinstance(self.grid, Box) or not (self.grid.low < self.grid.high).all():
+                raise InputError("grid must be a Box with some width on every axis")
+        elif not self.task.safe.is_bounded:
+            raise InputError("the safe set is unbounded, so the problem needs a grid: low and high")
+        if self.cells is not None:
+            object.__setattr__(self, "cells", as_cells(self.cells, states))
+
+    def _check_parts(self) -> None:
+        object.__setattr__(self, "parts", tuple(self.parts))
+        if not self.parts:
+            return
+        if not all(isinstance(part, Part) for part in self.parts):
+            raise InputError("parts must be a list of Parts")
+        sizes = {"states": self.system.state_dimension, "inputs": self.system.input_dimension}
+        for name, size in sizes.items():
+            if sorted(i for part in self.parts for i in getattr(part, name)) != list(range(size)):
+                raise InputError(f"parts must list each of the {name} 0 to {size - 1} exactly once")
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Problem:
+        return self
+
+    def __repr__(self) -> str:
+        return (
+            f"Problem({self.name!r}, states={self.system.state_dimension}, "
+            f"inputs={self.system.input_dimension}, horizon={self.task.horizon})"
+        )
+
+    @property
+    def domain(self) -> Box:
+        """The box that grids cover, observations are scaled to and mean bounds are taken over."""
+        return self.grid or self.task.safe.bounding_box
+
+    @cached_property
+    def model_error(self) -> Floats:
+        """How far a true successor of a safe state may lie from those that the vertices give."""
+        gap = self.system.gap
+        extent = np.concatenate(
+            [self.task.safe.bounding_box.extent, self.system.inputs.bounding_box.extent, [1.0]]
+        )
+        return np.asarray((gap * np.where(gap > 0, extent, 0.0)).sum(axis=1))
+
+    @cached_property
+    def disturbance_box(self) -> Box:
+        """Holds the disturbance plus `model_error`: what a proof over the vertices must allow."""
+        box = self.system.disturbance.bounding_box
+        return Box(box.low - self.model_error, box.high + self.model_error)
+
+    def without_uncertainty(self, parameters: dict[str, Any] | None = None) -> Problem:
+        """The nominal plant: one vertex, and the disturbance fixed at its centre."""
+        system = self.system
+        point = system.pin(system.nominal_point[None], parameters or {})
+        A, B, offset = system.split(system.matrices(point)[0])
+        return replace(self, system=System(A, B, system.inputs, offset + system.disturbance.centre))
+
+    def inputs_from(self, actions: Floats) -> Floats:
+        """The admissible inputs that an env applies for `actions` in [-1, 1]."""
+        inputs = self.system.inputs
+        box = inputs.bounding_box
+        clipped = box.nearest(box.centre + box.radius * actions)
+        return clipped if inputs is box else inputs.nearest(clipped)
+
+    def actions_from(self, inputs: Floats) -> Any:
+        """The float32 actions for admissible `inputs`."""
+        scaled = (inputs - self.system.inputs.bounding_box.centre) * self._action_scale
+        return np.minimum(np.maximum(scaled, -1.0), 1.0).astype(np.float32)
+
+    @cached_property
+    def _action_scale(self) -> Floats:
+        return _inverse_or_zero(self.system.inputs.bounding_box.radius)
+
+    def observe(self, states: Floats, steps: Any) -> Any:
+        """Float32 observations: `domain` scaled to [-1, 1], then the share of the time left."""
+        domain = self.domain
+        observations = np.empty((len(states), domain.dimension + 1), dtype=np.float32)
+        scaled = (states - domain.centre) / domain.radius
+        observations[:, :-1] = np.fmin(np.fmax(scaled, -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
+        observations[:, -1] = 1 - steps / self.task.horizon
+        return observations
+
+    def running_cost(self, inputs: Floats) -> Floats:
+        origin, weights = self._cost_terms
+        return (np.square(inputs) if self.cost == "effort" else inputs - origin) @ weights
+
+    @cached_property
+    def _cost_terms(self) -> tuple[Floats, Floats]:
+        box = self.system.inputs.bounding_box
+        worst = box.extent**2 if self.cost == "effort" else 2 * box.radius
+        total = 0.0 if self.cost == "none" else _TOTAL_COST
+        return box.low, _inverse_or_zero(worst) * total / (self.task.horizon * box.dimension)
+
+
+OBSERVATION_LIMIT = 10.0
+
+
+def as_cells(cells: Any, dimension: int) -> tuple[int, ...]:
+    """A number of cells for each axis, given for each or once for all."""
+    counts = list(cells) if isinstance(cells, list | tuple) or np.ndim(cells) else None
+    counts = [cells] * dimension if counts is None else counts
+    if len(counts) != dimension:
+        raise InputError(f"cells has shape ({len(counts)},), expected ({dimension},)")
+    return tuple(as_count(count, "cells", most=MAX_CELLS_PER_AXIS) for count in counts)
+
+
+def _inverse_or_zero(values: Floats) -> Floats:
+    return np.asarray(np.divide(1.0, values, out=np.zeros_like(values), where=values > 0))

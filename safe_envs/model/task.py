@@ -1,0 +1,78 @@
+"""What counts as success."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_envs.model.sets import Box, ConvexSet, Polytope, require_set
+from safe_envs.support.arrays import Bools, Floats, Ints
+from safe_envs.support.errors import InputError, as_count
+from safe_envs.support.limits import MAX_HORIZON
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Reach a goal within `horizon` steps while safe or, with no goal, stay safe that long.
+
+    The safe set and the goals include their boundaries; obstacles do not. Only the states at the
+    steps count, not the path between them.
+
+    Args:
+        horizon: The number of steps.
+        safe: Leaving this set is failure.
+        initial: The box that starts are drawn from.
+        goal: Boxes; reaching any one, while safe, is success.
+        obstacles: Boxes; entering any one is failure.
+    """
+
+    horizon: int
+    safe: ConvexSet
+    initial: Box
+    goal: Sequence[Box] = ()
+    obstacles: Sequence[Box] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "horizon", as_count(self.horizon, "horizon", most=MAX_HORIZON))
+        if not isinstance(self.safe, Box | Polytope):
+            raise InputError(f"safe must be a Box or a Polytope, got {type(self.safe).__name__}")
+        if not (self.safe.bounding_box.low < self.safe.bounding_box.high).all():
+            raise InputError("safe must have some width on every axis")
+        if not isinstance(self.initial, Box):
+            raise InputError(f"initial must be a Box, got {type(self.initial).__name__}")
+        require_set(self.initial, "initial", self.safe.dimension, bounded=True)
+        for field in ("goal", "obstacles"):
+            given = getattr(self, field)
+            boxes = (given,) if isinstance(given, Box) else () if given is None else given
+            if not isinstance(boxes, Sequence) or not all(isinstance(box, Box) for box in boxes):
+                raise InputError(f"{field} must be a list of Boxes")
+            for index, box in enumerate(boxes):
+                require_set(box, f"{field}[{index}]", self.safe.dimension)
+                if not (box.low < box.high).all():
+                    raise InputError(f"{field}[{index}] must have some width on every axis")
+            object.__setattr__(self, field, tuple(boxes))
+
+    def is_safe(self, low: Floats, high: Floats) -> Bools:
+        """Whether all of each box is safe. A point is a box with `low = high`."""
+        safe = self.safe.contains(low) if low is high else self.safe.contains_boxes(low, high)
+        for obstacle in self.obstacles:
+            safe = safe & ~obstacle.overlaps_boxes(low, high)
+        return safe
+
+    def is_goal(self, low: Floats, high: Floats) -> Bools:
+        """Whether each box lies within one goal."""
+        reached = np.zeros(low.shape[:-1], dtype=np.bool_)
+        for goal in self.goal:
+            reached |= goal.contains_boxes(low, high)
+        return reached
+
+    def outcome(self, states: Floats, steps: Ints | int) -> tuple[Bools, Bools]:
+        """`(succeeded, failed)` for episodes that are at `states` after `steps` steps."""
+        safe = self.is_safe(states, states)
+        over = np.greater_equal(steps, self.horizon)
+        if not self.goal:
+            return safe & over, ~safe
+        succeeded = safe & self.is_goal(states, states)
+        return succeeded, ~safe | (over & ~succeeded)

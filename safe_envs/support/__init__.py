@@ -1,0 +1,1 @@
+"""Errors, array types, limits, and safe reading and writing of files."""

@@ -1,0 +1,1 @@
+"""From a problem to a certificate, and to and from its file."""

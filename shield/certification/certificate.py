@@ -1,0 +1,152 @@
+"""A proof, with what it assumes, behind checked arguments."""
+
+from __future__ import annotations
+
+import copy
+import math
+import os
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.errors import InputError, as_floats
+from shield.core.alerts import GuaranteeWarning
+from shield.core.fallback import BestEffort
+from shield.core.noise_quantiles import NoiseQuantiles
+from shield.core.proof import Proof
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    """Lower bounds on success, and a controller that attains them. Made by `certify` or `load`.
+
+    States are physical: one of shape (n,), or a batch of shape (batch, n). A step is one number,
+    or one for each state.
+
+    Attributes:
+        problem: What was certified.
+        confidence: The probability, over the noise samples, that every bound holds.
+        samples: How many noise samples the proof used, or "exact".
+        robust: False for the unsafe baseline, which ignores uncertainty and disturbance.
+    """
+
+    problem: Problem
+    confidence: float
+    samples: int | str
+    robust: bool
+    proof: Proof
+    noise_quantiles: NoiseQuantiles
+    notes: dict[str, Any] = field(default_factory=dict)  # JSON-ready additions to the summary.
+
+    @property
+    def method(self) -> str:
+        return self.proof.method
+
+    @property
+    def assumptions(self) -> str:
+        """What the bounds assume, to be shown wherever they are."""
+        noise = (
+            "the noise is exactly the stated Gaussian, independent at each step"
+            if self.samples == "exact"
+            else f"the noise is independent at each step and distributed like the {self.samples:,} "
+            f"samples (confidence {self.confidence:.10g})"
+        )
+        if self.robust:
+            return f"parameters and disturbance stay within their stated ranges, and {noise}"
+        return (
+            "the plant is exactly the nominal one, with no disturbance (UNSAFE BASELINE: not a "
+            f"guarantee for the uncertain plant), and {noise}"
+        )
+
+    def bound(self, x: ArrayLike, step: ArrayLike = 0) -> Any:
+        """A lower bound on the probability of success from `x` at `step`, under `control`."""
+        states, steps, single = self._read(x, step, self.problem.task.horizon)
+        values = self.unchecked_bounds(states, steps)
+        return float(values[0]) if single else values
+
+    def control(self, x: ArrayLike, step: ArrayLike = 0) -> Floats:
+        """The certified input. Where the bound is 0 it is a best effort, with a warning."""
+        states, steps, single = self._read(x, step, self.problem.task.horizon - 1)
+        if not self.unchecked_bounds(states, steps).all():
+            message = "the bound is 0 at this state: the control is a best effort, with no promise"
+            warnings.warn(message, GuaranteeWarning, stacklevel=2)
+        inputs = self.unchecked_controls(states, steps)
+        return inputs[0] if single else inputs  # type: ignore[no-any-return]
+
+    def summary(self) -> dict[str, Any]:
+        """JSON-ready facts. `start_bound` holds on the whole start box."""
+        return copy.deepcopy(self._summary)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained file, atomically. `shield.load` reads it."""
+        from shield.certification.storage import save
+
+        save(self, path)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Certificate:
+        return self
+
+    def __repr__(self) -> str:
+        baseline = "" if self.robust else ", UNSAFE BASELINE"
+        return f"Certificate({self.problem.name!r}, method={self.method!r}{baseline})"
+
+    @cached_property
+    def _summary(self) -> dict[str, Any]:
+        return {
+            "problem": self.problem.name,
+            "method": self.method,
+            "robust": self.robust,
+            "confidence": self.confidence,
+            "samples": self.samples,
+            "horizon": self.problem.task.horizon,
+            "mean_bound": min(self.proof.mean(), 1.0),
+            "start_bound": self.proof.lowest(self.problem.task.initial),
+            **self.proof.details(),
+            **self.notes,
+            "assumptions": self.assumptions,
+        }
+
+    def unchecked_bounds(self, states: Floats, steps: Ints) -> Floats:
+        succeeded, failed = self.problem.task.outcome(states, steps)
+        return np.where(succeeded | failed, succeeded, self.proof.values(states, steps))
+
+    def unchecked_controls(self, states: Floats, steps: Ints) -> Floats:
+        """`control` for checked arguments, with no warning."""
+        inputs = self.proof.controls(states, steps)
+        lost = self.proof.values(states, steps) == 0
+        if lost.any():
+            inputs[lost] = self._best_effort.controls(states[lost], steps[lost])
+        return inputs
+
+    @cached_property
+    def _best_effort(self) -> BestEffort:
+        return BestEffort(self.proof)
+
+    def _read(self, x: ArrayLike, step: ArrayLike, last: int) -> tuple[Floats, Ints, bool]:
+        states, size = as_floats(x, "the state"), self.problem.system.state_dimension
+        if states.ndim not in (1, 2) or states.shape[-1] != size:
+            raise InputError(
+                f"the state has shape {states.shape}, expected ({size},) or (batch, {size})"
+            )
+        batch, steps = np.array(states, ndmin=2), np.asarray(step)
+        if steps.dtype.kind not in "iu" or ((steps < 0) | (steps > last)).any():
+            raise InputError(f"step must be a whole number from 0 to {last}, got {step!r}")
+        if steps.shape not in ((), (len(batch),)):
+            raise InputError(f"step has shape {steps.shape}, expected () or ({len(batch)},)")
+        return batch, np.full(len(batch), steps, dtype=np.int64), states.ndim == 1
+
+
+def shown(bound: float, digits: int = 4) -> str:
+    """A lower bound as text, rounded down."""
+    scale = 10**digits
+    units = math.floor(bound * scale)
+    # The float nearest to 0.95 lies just below it, and still stands for 0.95.
+    units += (units + 1) / scale <= bound
+    units -= units / scale > bound
+    return f"{units / scale:.{digits}f}"

@@ -1,0 +1,197 @@
+"""From a problem to a certificate."""
+
+from __future__ import annotations
+
+import numbers
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_envs.benchmarks.catalogue import load
+from safe_envs.model.matching import difference
+from safe_envs.model.problem import Problem, as_cells
+from safe_envs.support.errors import InputError, as_count, as_probability, unknown
+from safe_envs.support.limits import memory_budget
+from shield.certification.certificate import Certificate, shown
+from shield.certification.choice import prove
+from shield.core.alerts import GuaranteeWarning
+from shield.core.noise_quantiles import NoiseQuantiles
+from shield.core.noise_source import NoiseSource, samples_for, unseen_loss
+from shield.core.request import Attempt, Request
+from shield.methods.compose.proofs import Maximum
+
+METHODS = ("auto", "setvalued", "interval", "tube")
+_TAKEN_BY = {
+    "cells": ("auto", "setvalued", "interval"),
+    "nominal": ("interval",),
+    "targets": ("interval",),
+    "merge_radius": ("interval",),
+    "plans": ("auto", "tube"),
+}
+_USUAL_PROMISE = 0.95
+
+
+def certify(
+    problem: Problem | str | os.PathLike[str],
+    *,
+    method: str = "auto",
+    cells: int | Sequence[int] | None = None,
+    samples: int | str | ArrayLike | None = None,
+    confidence: float = 0.99,
+    seed: int = 0,
+    robust: bool = True,
+    target: float | None = None,
+    time_limit: float = 60.0,
+    memory_limit: float | None = None,
+    nominal: Mapping[str, Any] | None = None,
+    targets: Any = None,
+    merge_radius: float | None = None,
+    plans: Sequence[tuple[ArrayLike, ArrayLike]] | None = None,
+) -> Certificate:
+    """Prove lower bounds on success, for every parameter and disturbance in range.
+
+    Args:
+        problem: A `Problem`, a built-in name or a TOML file.
+        method: "setvalued", "interval", "tube", or "auto" to choose. On a problem with parts,
+            the grid methods work part by part.
+        cells: Grid cells on each axis, of the problem or of each part; or one number for all.
+        samples: How many noise samples to draw, an (N, n) array of independent ones, or "exact"
+            for Gaussian noise. By default a table's rows, else 200,000 (20,000 for "interval").
+        confidence: The probability, over the samples, that the whole certificate holds.
+        seed: For drawing samples. Keeping the best of several seeds voids the confidence.
+        robust: False gives the unsafe baseline, which ignores uncertainty and disturbance.
+        target: A bound on the start box to refine towards. If it is missed, a warning and the
+            summary's "refinement" say what holds it back.
+        time_limit: Seconds for working towards `target`. It never stops the first attempt.
+        memory_limit: Bytes that refining may plan for; by default half of the machine's.
+        nominal: Parameter values of the nominal model, for "interval" or `robust=False`.
+        targets: The target sets of "interval": half-widths about each cell's centre, Boxes, or a
+            list of these.
+        merge_radius: How far apart "interval" merges samples; 0 for not at all.
+        plans: Your own backup plans `(u0, F)` for "tube", meaning `u = u0 + F x`.
+    """
+    problem = load(problem)
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if not isinstance(robust, bool | np.bool_):
+        raise InputError(f"robust must be True or False, got {robust!r}")
+    confidence = as_probability(confidence, "confidence", closed=False)
+    if nominal is not None:
+        problem.system.pin(problem.system.nominal_point[None], nominal)
+    model = problem if robust else problem.without_uncertainty(dict(nominal or {}))
+    given = {"nominal": nominal if robust else None, "targets": targets, "plans": plans}
+    options = _options(method, cells=cells, merge_radius=merge_radius, **given)
+    limit = memory_budget() if memory_limit is None else _positive(memory_limit, "memory_limit")
+    request = Request(
+        cells=_cells(problem, options.pop("cells", None)),
+        target=None if target is None else as_probability(target, "target"),
+        seconds=_positive(time_limit, "time_limit"),
+        memory=min(limit, memory_budget()),
+        problem=model,
+        supply=NoiseSource.of(problem, samples, method, as_count(seed, "seed", least=0)),
+        risk=(1 - confidence) * (1 - 1e-9),
+        options=options,
+    )
+    attempt = prove(method, request)
+    tails = NoiseQuantiles.of(request.supply.known_gaussian or request.supply.evidence)
+    confidence = 1.0 if attempt.samples == "exact" else confidence
+    notes = _notes(request, attempt)
+    return Certificate(
+        problem, confidence, attempt.samples, bool(robust), attempt.proof, tails, notes
+    )
+
+
+def maximum(first: Certificate, *others: Certificate) -> Certificate:
+    """The pointwise best of certificates for one problem. Their risks, `1 - confidence`, add."""
+    every = [first, *others]
+    if not all(isinstance(each, Certificate) for each in every):
+        raise InputError("maximum takes certificates, each as an argument of its own")
+    for other in others:
+        if other.robust != first.robust:
+            raise InputError("a robust certificate cannot be combined with the unsafe baseline")
+        pairs = (first.problem, other.problem), (first.proof.problem, other.proof.problem)
+        if what := difference(*pairs[0]) or difference(*pairs[1]):
+            raise InputError(f"the certificates are for different problems: see their {what}")
+    if not others:
+        return first
+    if any(each.proof.problem.parts != first.proof.problem.parts for each in others):
+        raise InputError("the certificates' problems are split into different parts")
+    confidence = 1 - sum(1 - each.confidence for each in every)
+    if confidence <= 0:
+        raise InputError("the certificates' risks add up to 1 or more: raise their confidence")
+    members = [each.proof for each in every]
+    flat = [
+        one for each in members for one in (each.members if isinstance(each, Maximum) else [each])
+    ]
+    counts = [each.samples for each in every if isinstance(each.samples, int)]
+    samples = max(counts) if counts else "exact"
+    return Certificate(
+        first.problem, confidence, samples, first.robust, Maximum(flat), first.noise_quantiles
+    )
+
+
+def _options(method: str, **given: Any) -> dict[str, Any]:
+    options = {name: value for name, value in given.items() if value is not None}
+    for name in options:
+        if method not in _TAKEN_BY[name]:
+            raise InputError(
+                f"{name} belongs to method {' or '.join(_TAKEN_BY[name])}, not {method}"
+            )
+    return options
+
+
+def _cells(problem: Problem, cells: Any) -> tuple[int, ...] | None:
+    if cells is None:
+        return None
+    size = len(cells) if isinstance(cells, list | tuple) or np.ndim(cells) else None
+    is_for_parts = size in [len(part.states) for part in problem.parts]
+    return as_cells(cells, size if size and is_for_parts else problem.system.state_dimension)
+
+
+def _positive(value: Any, field: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+        raise InputError(f"{field} must be a positive number, got {value!r}")
+    return float(value)
+
+
+def _notes(request: Request, attempt: Attempt) -> dict[str, Any]:
+    """The summary's additions, with a warning where less was proven than was wanted."""
+    notes, target = dict(attempt.notes), request.target
+    if target is None:
+        message = _flawed_task(request, attempt) or _too_few_samples(request, attempt)
+    else:
+        reached = attempt.start >= target
+        verdict = {"limited_by": None, "explanation": "The target is met."} if reached else {}
+        own = {"target": target, "reached": reached, **notes["refinement"], **verdict}
+        notes["refinement"] = own
+        short = f"the start box is certified at {shown(attempt.start)}, short of {target:g}"
+        message = None if reached else f"{short}. {own['explanation']}"
+    if message:
+        warnings.warn(message, GuaranteeWarning, stacklevel=3)
+    return notes
+
+
+def _flawed_task(request: Request, attempt: Attempt) -> str | None:
+    if attempt.start > 0:
+        return None
+    from shield.certification.diagnosis import flaw_in
+
+    flaw = flaw_in(request.problem.task)
+    return flaw and f"the start box is certified at 0. {flaw}"
+
+
+def _too_few_samples(request: Request, attempt: Attempt) -> str | None:
+    problem, count = request.problem, attempt.samples
+    if isinstance(count, str) or unseen_loss(problem, count, request.risk) <= 1 - _USUAL_PROMISE:
+        return None
+    if attempt.start >= _USUAL_PROMISE:
+        return None
+    return (
+        f"{count:,} noise samples are too few for a bound of {_USUAL_PROMISE} over "
+        f"{problem.task.horizon} steps: it takes about "
+        f"{samples_for(problem, _USUAL_PROMISE, request.risk):,} or more"
+    )

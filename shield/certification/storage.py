@@ -1,0 +1,76 @@
+"""Certificates in files."""
+
+from __future__ import annotations
+
+import json
+import os
+from typing import Any
+
+from safe_envs.files.archive import read_archive, write_archive
+from safe_envs.files.problem_record import problem_record, restore_problem
+from safe_envs.model.noise import Gaussian
+from safe_envs.support.errors import InputError, as_count, as_probability, require_shape
+from shield.certification.certificate import Certificate
+from shield.core.noise_quantiles import NoiseQuantiles
+from shield.methods.table import restore
+
+VERSION = 1
+
+
+def save(certificate: Certificate, path: str | os.PathLike[str]) -> None:
+    """Write one self-contained file, atomically."""
+    proof = certificate.proof
+    is_own = proof.problem is certificate.problem
+    content = {
+        "method": certificate.method,
+        "confidence": certificate.confidence,
+        "samples": certificate.samples,
+        "robust": certificate.robust,
+        "notes": certificate.notes,
+        "problem": problem_record(certificate.problem),
+        "nominal": None if is_own or certificate.robust else problem_record(proof.problem),
+        "proof": proof.record(),
+        "tails": certificate.noise_quantiles.record(),
+    }
+    write_archive(path, "certificate", VERSION, content)
+
+
+def load(path: str | os.PathLike[str]) -> Certificate:
+    """Read a file that `Certificate.save` wrote. No code in it is run.
+
+    Checksums catch damage, not forgery: `shield.verify.check` re-checks the proof itself.
+    """
+    with read_archive(path, "certificate", VERSION) as content:
+        problem = restore_problem(content["problem"])
+        robust, nominal = content["robust"], content["nominal"]
+        if not isinstance(robust, bool) or (robust and nominal is not None):
+            raise InputError("the certificate claims to be robust, but its proof is a nominal one")
+        solved = problem if nominal is None else restore_problem(nominal)
+        if solved.system.gap.shape != problem.system.gap.shape or (
+            solved.task.horizon != problem.task.horizon
+        ):
+            raise InputError("the nominal problem is not of the certificate's size")
+        proof = restore(solved, content["proof"])
+        if content["method"] != proof.method:
+            raise InputError(f"the certificate names another method than its proof, {proof.method}")
+        confidence = as_probability(content["confidence"], "confidence")
+        if not confidence <= 1 - proof.risk + 1e-15:
+            raise InputError(
+                f"the certificate claims a confidence of {confidence}, but its proof spends a "
+                f"risk of {proof.risk}"
+            )
+        samples = content["samples"]
+        if samples != "exact" or not isinstance(problem.noise, Gaussian):
+            samples = as_count(samples, "samples")
+        tails = NoiseQuantiles.from_record(content["tails"])
+        require_shape(tails.low, (problem.system.state_dimension, len(tails.levels)), "the tails")
+        return Certificate(problem, confidence, samples, robust, proof, tails, _notes(content))
+
+
+def _notes(content: dict[str, Any]) -> dict[str, Any]:
+    notes = dict(json.loads(json.dumps(content["notes"])))
+    # Notes are merged into the summary, where they must not stand in for what is proven.
+    proven = {"problem", "method", "robust", "confidence", "samples", "horizon"}
+    for key in notes.keys() & (proven | {"mean_bound", "start_bound"}):
+        raise InputError(f"the certificate's notes may not set {key!r}")
+    return notes

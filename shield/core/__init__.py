@@ -1,0 +1,1 @@
+"""The protocols that methods implement, and what they share."""

@@ -1,0 +1,139 @@
+"""Rectilinear grids that cover the whole space."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
+from safe_envs.model.task import Task
+from safe_envs.support.arrays import Bools, Floats, Ints
+from safe_envs.support.errors import InputError
+
+_CHUNK = 2**18
+_FURTHEST_GOAL = 1000  # In widths of the domain.
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Cells between `edges`, which on each axis rise from -inf to inf.
+
+    A cell is proven as a closed box. `locate` puts a point on an edge in the cell above it.
+    """
+
+    edges: tuple[Floats, ...]
+
+    def __post_init__(self) -> None:
+        for edges in self.edges:
+            ends = edges.ndim == 1 and len(edges) >= 4 and edges[0] == -edges[-1] == -np.inf
+            if not (ends and (edges[1:] > edges[:-1]).all()):
+                raise InputError("a grid's edges must rise strictly: its cells are too small")
+
+    @classmethod
+    def uniform(cls, problem: Problem, cells: Sequence[int]) -> Grid:
+        """Equal cells over the domain, but for edges moved onto those of the task's sets."""
+        domain = problem.domain
+        axes = zip(domain.low, domain.high, cells, strict=True)
+        return cls.fitted(problem, [np.linspace(low, high, n + 1) for low, high, n in axes])
+
+    @classmethod
+    def fitted(cls, problem: Problem, edges: Sequence[Floats]) -> Grid:
+        """The grid with these finite edges, fitted to the goals, obstacles and safe set."""
+        task = problem.task
+        boxes = [task.safe.bounding_box, *task.goal, *task.obstacles]
+        sides = np.array([side for box in boxes for side in (box.low, box.high)])
+        # A far side is brought in: padding grows with the grid, and would swamp its cells.
+        domain = problem.domain
+        width = 2 * domain.radius
+        reach = Box(domain.low - _FURTHEST_GOAL * width, domain.high + _FURTHEST_GOAL * width)
+        doors = [reach.nearest(goal.nearest(domain.centre)) for goal in task.goal]
+        kept = np.array([domain.low, domain.high, *doors])
+        near = Box(kept.min(axis=0) - width, kept.max(axis=0) + width)
+        sides = np.where(np.isfinite(sides), near.nearest(boxes[0].nearest(sides)), sides)
+        return cls(tuple(_snapped(own, sides[:, axis]) for axis, own in enumerate(edges)))
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """Cells on each axis, with the two unbounded ones."""
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def cells(self) -> list[int]:
+        """Bounded cells on each axis."""
+        return [count - 2 for count in self.shape]
+
+    @property
+    def typical_cell(self) -> Floats:
+        """The median width of a cell on each axis."""
+        return np.array([np.median(np.diff(edges[1:-1])) for edges in self.edges])
+
+    def locate(self, states: Floats) -> Ints:
+        """The flat index of each state's cell."""
+        index = [_index(edges, states[:, axis]) for axis, edges in enumerate(self.edges)]
+        return np.asarray(np.ravel_multi_index(index, self.shape))
+
+    def corners(self, flat: Ints) -> tuple[Floats, Floats]:
+        """The low and high corners of cells, one to a row."""
+        pairs = list(zip(self.edges, np.unravel_index(flat, self.shape), strict=True))
+        low = np.stack([edges[index] for edges, index in pairs], axis=-1)
+        return low, np.stack([edges[index + 1] for edges, index in pairs], axis=-1)
+
+    def classify(self, task: Task) -> tuple[Bools, Bools]:
+        """Flat masks of the cells that lie in a goal, and of the other bounded safe ones."""
+        goal, live = np.empty((2, self.size), dtype=np.bool_)
+        for start in range(0, self.size, _CHUNK):
+            span = slice(start, min(start + _CHUNK, self.size))
+            low, high = self.corners(np.arange(span.start, span.stop))
+            safe = task.is_safe(low, high)
+            goal[span] = safe & task.is_goal(low, high)
+            live[span] = safe & ~goal[span] & np.isfinite(high - low).all(axis=1)
+        return goal, live
+
+    def covering(self, values: Any, box: Box) -> tuple[slice, ...]:
+        """Closed cells that cover `box`. Where it is flat on an edge, those on the better side."""
+        choices = []
+        for edges, low, high in zip(self.edges, box.low, box.high, strict=True):
+            first, last = _index(edges, low), _index(edges, high)
+            choices.append([slice(first, last + 1)])
+            if high == edges[last]:
+                below = slice(min(first, last - 1), last)
+                choices[-1] = [below] if low < high else [*choices[-1], below]
+        cells = values.reshape(self.shape)
+        return max(itertools.product(*choices), key=lambda spans: cells[spans].min())
+
+    def lowest(self, values: Any, box: Box) -> Any:
+        """The least of the flat `values` on the cells that cover `box`."""
+        return values.reshape(self.shape)[self.covering(values, box)].min()
+
+    def mean(self, values: Any, box: Box) -> float:
+        """The flat `values` averaged over `box` by volume."""
+        total = values.reshape(self.shape)
+        for edges, low, high in zip(self.edges, box.low, box.high, strict=True):
+            total = np.tensordot(np.diff(np.clip(edges, low, high)) / (high - low), total, axes=1)
+        return float(total)
+
+
+def _index(edges: Floats, points: Any) -> Any:
+    return np.searchsorted(edges[1:-1], points, side="right")
+
+
+def _snapped(edges: Floats, sides: Floats) -> Floats:
+    """`edges` with `sides` among them, in place of the nearest where that is free to move."""
+    sides = np.unique(sides[np.isfinite(sides)])
+    keep = np.ones(len(edges), dtype=np.bool_)
+    for side in sides:
+        nearest = int(np.abs(edges - side).argmin())
+        if 0 < nearest < len(edges) - 1:
+            keep[nearest] = False
+    return np.unique(np.concatenate([[-np.inf], edges[keep], sides, [np.inf]]))

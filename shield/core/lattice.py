@@ -1,0 +1,29 @@
+"""Finite sets of admissible inputs to search over."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.support.arrays import Floats
+
+
+def input_lattice(inputs: ConvexSet, most: int) -> Floats:
+    """About `most` admissible inputs or fewer, evenly spread, with the extreme ones if they fit."""
+    box = inputs.bounding_box
+    free = max(int((box.low < box.high).sum()), 1)
+    per_axis = int(most ** (1 / free) + 1e-9)
+    if per_axis >= 2:
+        axes = [
+            np.unique(np.linspace(*ends, per_axis)) for ends in zip(box.low, box.high, strict=True)
+        ]
+        points = np.array(list(itertools.product(*axes)))
+    else:
+        corners = box.sample_corners(np.random.default_rng(0), max(most - 3, 0))
+        points = np.vstack([box.low, box.centre, box.high, corners])
+    if not isinstance(inputs, Box):
+        points = np.vstack([inputs.nearest(points), inputs.vertices[:most]])
+        points = points[inputs.contains(points)]
+    return np.ascontiguousarray(np.unique(points, axis=0))

@@ -1,0 +1,116 @@
+"""Where a proof's knowledge of the noise comes from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import betainccinv
+
+from safe_envs.model.noise import Gaussian, Sampler, SampleTable
+from safe_envs.model.problem import Problem
+from safe_envs.support.errors import InputError, as_count
+from safe_envs.support.limits import require_memory
+from safe_envs.tables.dependence import warn_if_autocorrelated
+from shield.core.alerts import GuaranteeWarning
+from shield.core.proof import Evidence
+
+DRAWS, INTERVAL_DRAWS = 200_000, 20_000
+BYTES_PER_NUMBER = 48  # A sample's entry, with the copies that sorting makes.
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseSource:
+    """`evidence`, and the `origin` that it was drawn from if more can be drawn."""
+
+    evidence: Evidence
+    origin: Gaussian | Sampler | None = None
+    seed: int = 0
+
+    @classmethod
+    def of(cls, problem: Problem, samples: Any, method: str, seed: int) -> NoiseSource:
+        """Interpret `certify`'s `samples`."""
+        noise = problem.noise
+        is_noiseless = isinstance(noise, Gaussian) and not noise.covariance.any()
+        if isinstance(samples, str) or (samples is None and is_noiseless and method != "interval"):
+            return cls(_exact(problem, samples, method))
+        is_array = isinstance(samples, list | tuple | SampleTable) or np.ndim(samples) > 0
+        if is_array or isinstance(noise, SampleTable):
+            return cls(_logged(problem, samples, is_array))
+        default = INTERVAL_DRAWS if method == "interval" else DRAWS
+        count = default if samples is None else as_count(samples, "samples")
+        return cls(np.zeros((0, noise.dimension)), noise, seed).redrawn(count)
+
+    @property
+    def count(self) -> int | str:
+        return "exact" if isinstance(self.evidence, Gaussian) else len(self.evidence)
+
+    @property
+    def known_gaussian(self) -> Gaussian | None:
+        return next((n for n in (self.evidence, self.origin) if isinstance(n, Gaussian)), None)
+
+    def redrawn(self, count: int) -> NoiseSource:
+        if self.origin is None:
+            raise InputError("no more noise samples can be drawn")
+        needed = BYTES_PER_NUMBER * count * self.origin.dimension
+        require_memory(needed, f"drawing {count:,} noise samples", "use fewer")
+        # A stream of its own, so that an env with the same seed does not replay these samples.
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(0x5AFE,)))
+        return NoiseSource(self.origin.sample(rng, count), self.origin, self.seed)
+
+    def select(self, axes: list[int]) -> NoiseSource:
+        known = self.evidence
+        evidence = known.select(axes) if isinstance(known, Gaussian) else known.take(axes, axis=1)
+        return NoiseSource(evidence, self.origin and self.origin.select(axes), self.seed)
+
+
+def unseen_loss(problem: Problem, count: int, risk: float) -> float:
+    """About what a bound loses over the horizon to noise beyond all `count` samples."""
+    outside = 2 * problem.system.state_dimension
+    if count < outside:
+        return 1.0
+    each_step = float(betainccinv(outside, count + 1 - outside, risk / 2))
+    return 1 - (1 - each_step) ** problem.task.horizon
+
+
+def samples_for(problem: Problem, bound: float, risk: float) -> int:
+    """About the fewest samples whose `unseen_loss` leaves room for `bound`."""
+    count = 10.0
+    while unseen_loss(problem, int(count), risk) > 1 - bound and count < 1e14:
+        count *= 1.05
+    return rounded_up(count)
+
+
+def rounded_up(count: float) -> int:
+    """To two significant digits."""
+    unit = 10 ** max(len(str(int(count))) - 2, 0)
+    return int(-(-count // unit) * unit)
+
+
+def _exact(problem: Problem, samples: str | None, method: str) -> Gaussian:
+    if samples not in (None, "exact"):
+        raise InputError(f'samples must be a count, an array or "exact", got {samples!r}')
+    if not isinstance(problem.noise, Gaussian):
+        raise InputError('samples="exact" needs Gaussian noise; this noise is known by samples')
+    if method == "interval":
+        raise InputError('the interval method counts samples: for "exact" use setvalued or tube')
+    return problem.noise
+
+
+def _logged(problem: Problem, samples: Any, is_array: bool) -> Evidence:
+    table: Any = samples if is_array else problem.noise
+    rows = (table if isinstance(table, SampleTable) else SampleTable(table)).rows
+    if rows.shape[1] != problem.noise.dimension:
+        raise InputError(f"samples has shape {rows.shape}, expected (N, {problem.noise.dimension})")
+    warn_if_autocorrelated(rows, category=GuaranteeWarning, stacklevel=5)
+    if is_array or samples is None:
+        return rows
+    count = as_count(samples, "samples")
+    if count > len(rows):
+        raise InputError(
+            f"samples is {count:,}, but the noise table has {len(rows):,} rows: drawing them again "
+            "would prove nothing more"
+        )
+    # The first rows of a table that happens to be sorted would not be typical.
+    return rows[np.random.default_rng(0).permutation(len(rows))[:count]]

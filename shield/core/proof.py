@@ -1,0 +1,71 @@
+"""What every certification method supplies. The shield knows nothing else about a method."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+from safe_envs.model.noise import Gaussian
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
+from safe_envs.support.arrays import Floats, Ints
+
+# What a method knows of the noise: independent rows, or a Gaussian that is known exactly.
+Evidence = Floats | Gaussian
+# Dicts and lists, nested, of JSON values and NumPy arrays.
+Record = dict[str, Any]
+
+# Successor sets grow by this share of the magnitudes summed, which covers float64 rounding.
+ROUNDING = 1e-11
+# Q covers every input within this share of the inputs' extent, and so any action's float32 cast.
+INPUT_ROUNDING = 2.0**-21
+
+
+class Proof(Protocol):
+    """Functions V, Q and π for which, unless the noise samples misled (probability `risk`):
+
+    1. `V_k(x)` is in [0, 1], is 0 where the task has failed, and at the horizon is 0 unless the
+       task has succeeded.
+    2. `0 <= Q_k(x, u) <= E[V_{k+1}(x')]` for every parameter and disturbance, where a successor
+       at which the task has succeeded counts as 1.
+    3. `π_k(x)` is admissible and `Q_k(x, π_k(x)) >= V_k(x)` while the task is undecided.
+
+    Callers pass C-contiguous arrays: finite float64 `states` of shape (batch, n) and int64 `steps`
+    of shape (batch,). Steps are below the horizon, except that `values` takes the horizon too.
+    """
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def problem(self) -> Problem:
+        """The model that was solved."""
+
+    @property
+    def risk(self) -> float: ...
+
+    def values(self, states: Floats, steps: Ints) -> Floats:
+        """V, of shape (batch,)."""
+
+    def q_values(
+        self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
+    ) -> Floats:
+        """Q, of shape (batch, count), for admissible `inputs` of shape (batch, count, m).
+
+        With `enough`, the caller wants only each row's first input whose Q reaches it. Any other
+        entry may be lower than its Q, down to 0.
+        """
+
+    def controls(self, states: Floats, steps: Ints) -> Floats:
+        """π, of shape (batch, m). Any admissible input will do where V is 0."""
+
+    def lowest(self, box: Box) -> float:
+        """A lower bound on `V_0` over a bounded box."""
+
+    def mean(self) -> float:
+        """`V_0` averaged over the problem's domain."""
+
+    def details(self) -> dict[str, Any]:
+        """JSON-ready facts for the summary."""
+
+    def record(self) -> Record:
+        """All but the problem. The class's `from_record(problem, record)` is its inverse."""

@@ -1,0 +1,1 @@
+"""Proofs made of proofs."""

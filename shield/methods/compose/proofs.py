@@ -1,0 +1,211 @@
+"""Proofs made of proofs. Their risks add."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
+from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.errors import InputError, as_count
+from shield.core.proof import Proof, Record
+from shield.core.records import stored_array, stored_list
+from shield.methods.compose.parts import part_problem
+
+Restore = Callable[[Problem, Record], Proof]
+_MEAN_POINTS = 2**16
+_START_PIECES = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """The pointwise maximum of proofs for one problem.
+
+    Each member's Q bounds the expectation of its own V, and so of the maximum.
+    """
+
+    method: ClassVar[str] = "maximum"
+
+    members: Sequence[Proof]
+
+    @property
+    def problem(self) -> Problem:
+        return self.members[0].problem
+
+    @property
+    def risk(self) -> float:
+        return sum(member.risk for member in self.members)
+
+    def values(self, states: Floats, steps: Ints) -> Floats:
+        return _largest([member.values(states, steps) for member in self.members])
+
+    def q_values(
+        self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
+    ) -> Floats:
+        return _largest([each.q_values(states, steps, inputs, enough) for each in self.members])
+
+    def controls(self, states: Floats, steps: Ints) -> Floats:
+        best = np.argmax([member.values(states, steps) for member in self.members], axis=0)
+        controls = np.array([member.controls(states, steps) for member in self.members])
+        return np.asarray(controls[best, np.arange(len(states))])
+
+    def lowest(self, box: Box) -> float:
+        """Different members may serve different pieces, so the worst piece is split again."""
+        pieces = [(max(member.lowest(box) for member in self.members), box)]
+        for _ in range(_START_PIECES):
+            pieces.sort(key=lambda piece: piece[0])
+            bound, worst = pieces[0]
+            points = worst.sample_corners(np.random.default_rng(0), 256)
+            if self.values(points, np.zeros(len(points), dtype=np.int64)).min() <= bound + 1e-4:
+                break
+            cut = np.arange(box.dimension) == (worst.radius / self.problem.domain.radius).argmax()
+            halves = (
+                Box(worst.low, np.where(cut, worst.centre, worst.high)),
+                Box(np.where(cut, worst.centre, worst.low), worst.high),
+            )
+            pieces[:1] = [(max(bound, *(m.lowest(h) for m in self.members)), h) for h in halves]
+        return min(bound for bound, _ in pieces)
+
+    def mean(self) -> float:
+        """The best member's mean, plus an estimate of what the others add to it."""
+        means = [member.mean() for member in self.members]
+        states, steps = _spread(self.problem.domain)
+        gain = self.values(states, steps) - self.members[int(np.argmax(means))].values(
+            states, steps
+        )
+        return max(means) + float(gain.mean())
+
+    def details(self) -> dict[str, Any]:
+        members = [{"method": member.method, **member.details()} for member in self.members]
+        return {"members": members, "mean_is_estimate": True}
+
+    def record(self) -> Record:
+        return {"kind": self.method, "members": [member.record() for member in self.members]}
+
+    @classmethod
+    def from_record(cls, problem: Problem, record: Record, restore: Restore) -> Maximum:
+        return cls([restore(problem, each) for each in stored_list(record, "members")])
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """`V = max(0, 1 - Σ (1 - V_i))` over the problem's parts, and likewise Q.
+
+    Part `i` is proven by `proofs[which[i]]`. Parts share a proof only if their noise is known to
+    have one distribution, so the proof's risk is spent once.
+    """
+
+    problem: Problem
+    proofs: Sequence[Proof]
+    which: Sequence[int]
+
+    @property
+    def method(self) -> str:
+        return self.proofs[0].method
+
+    @property
+    def risk(self) -> float:
+        return sum(proof.risk for proof in self.proofs)
+
+    @cached_property
+    def _batches(self) -> list[tuple[Proof, Ints, Ints]]:
+        """Each proof with the states and inputs of its parts, which it answers for in one call."""
+        pairs = list(zip(self.problem.parts, self.which, strict=True))
+        return [
+            (
+                proof,
+                np.array([part.states for part, own in pairs if own == index]),
+                np.array([part.inputs for part, own in pairs if own == index]),
+            )
+            for index, proof in enumerate(self.proofs)
+        ]
+
+    def values(self, states: Floats, steps: Ints) -> Floats:
+        each = [
+            proof.values(*_of_parts(states, steps, axes)).reshape(len(states), len(axes))
+            for proof, axes, _ in self._batches
+        ]
+        return _union_bound(each)
+
+    def q_values(
+        self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
+    ) -> Floats:
+        each, (batch, count, _) = [], inputs.shape
+        for proof, axes, columns in self._batches:
+            own = np.ascontiguousarray(inputs.take(columns, axis=2).transpose(0, 2, 1, 3))
+            own = own.reshape(batch * len(axes), count, columns.shape[1])
+            q = proof.q_values(*_of_parts(states, steps, axes), own)
+            each.append(q.reshape(batch, len(axes), count))
+        # A part's model holds only while the others are safe.
+        return np.where(self.problem.task.safe.contains(states)[:, None], _union_bound(each), 0.0)
+
+    def controls(self, states: Floats, steps: Ints) -> Floats:
+        inputs = np.empty((len(states), self.problem.system.input_dimension))
+        for proof, axes, columns in self._batches:
+            own = proof.controls(*_of_parts(states, steps, axes))
+            inputs[:, columns] = own.reshape(len(states), *columns.shape)
+        return inputs
+
+    def lowest(self, box: Box) -> float:
+        each = [
+            [[proof.lowest(box.select(row)) for row in axes]] for proof, axes, _ in self._batches
+        ]
+        return float(_union_bound([np.array(values) for values in each])[0])
+
+    def mean(self) -> float:
+        return float(self.values(*_spread(self.problem.domain)).mean())
+
+    def details(self) -> dict[str, Any]:
+        each = [proof.details() for proof in self.proofs]
+        totals = {
+            key: sum(own[key] for own in each)
+            for key in ("pairs", "transitions")
+            if all(key in own for own in each)
+        }
+        return {**totals, "parts": len(self.which), "solved_parts": each, "mean_is_estimate": True}
+
+    def record(self) -> Record:
+        proofs = [proof.record() for proof in self.proofs]
+        return {"kind": "product", "proofs": proofs, "which": np.array(self.which, dtype=np.int64)}
+
+    @classmethod
+    def from_record(cls, problem: Problem, record: Record, restore: Restore) -> Product:
+        records, parts = stored_list(record, "proofs"), problem.parts
+        as_count(len(parts), "the number of parts")
+        which = stored_array(
+            record, "which", np.int64, (len(parts),), (0, len(records) - 1)
+        ).tolist()
+        sizes = {(own, len(p.states), len(p.inputs)) for own, p in zip(which, parts, strict=True)}
+        if not len(sizes) == len(set(which)) == len(records):
+            raise InputError("each proof must serve one or more parts of one size")
+        first = [part_problem(problem, parts[which.index(own)]) for own in range(len(records))]
+        return cls(problem, [restore(*pair) for pair in zip(first, records, strict=True)], which)
+
+
+def _largest(arrays: list[Floats]) -> Floats:
+    for array in arrays[1:]:
+        np.maximum(arrays[0], array, out=arrays[0])
+    return arrays[0]
+
+
+def _of_parts(states: Floats, steps: Ints, axes: Ints) -> tuple[Floats, Ints]:
+    return states.take(axes, axis=1).reshape(-1, axes.shape[1]), steps.repeat(len(axes))
+
+
+def _union_bound(each: list[Floats]) -> Floats:
+    """Parts lie along axis 1. Rounding down to 40 bits makes the sum exact, in any order."""
+    failing = sum((1 - np.floor(values * 2.0**40) / 2.0**40).sum(axis=1) for values in each)
+    return np.asarray(np.maximum(1 - failing, 0.0))
+
+
+def _spread(domain: Box) -> tuple[Floats, Ints]:
+    """Seeded points over the domain, one in each slice of each axis, at step 0."""
+    count, rng = min(_MEAN_POINTS, 2**22 // domain.dimension), np.random.default_rng(0)
+    slices = rng.permuted(np.tile(np.arange(count)[:, None], domain.dimension), axis=0)
+    shares = (slices + rng.random(slices.shape)) / count
+    return domain.low + 2 * domain.radius * shares, np.zeros(count, dtype=np.int64)

@@ -1,0 +1,6 @@
+"""The default method on a grid: value iteration over sets of successors."""
+
+from shield.methods.setvalued.proof import SetValuedProof
+from shield.methods.setvalued.solver import solve
+
+__all__ = ["SetValuedProof", "solve"]

@@ -1,0 +1,166 @@
+"""Value iteration over the grid, from the horizon back."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from safe_envs.model.noise import Gaussian
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Bools, Floats, Ints
+from safe_envs.support.errors import InputError
+from safe_envs.support.limits import MAX_GRID_DIMENSION, require_memory
+from shield.core.grid import Grid
+from shield.core.proof import Evidence
+from shield.core.work import in_parallel, tracked
+from shield.methods.setvalued.backup import back_up
+from shield.methods.setvalued.candidate_inputs import menu_for
+from shield.methods.setvalued.cover import MASS_BITS, ONE, Cover
+from shield.methods.setvalued.gaussian import GaussianPieces
+from shield.methods.setvalued.halves import Halves
+from shield.methods.setvalued.model import Model
+from shield.methods.setvalued.proof import SetValuedProof
+from shield.methods.setvalued.sampled import PEELED_HALVINGS, Sampled
+from shield.methods.setvalued.smoothing import Smoothing
+
+_DEFAULT_CELLS = {1: 1000, 2: 128, 3: 40, 4: 16, 5: 9, 6: 6, 7: 4, 8: 3}
+# The noise is cut finer where there are few cells and steps to back up.
+_DIRECT_WORK, _FEWEST_HALVINGS, _SMOOTHING_HALVINGS = 1e6, 20, 1024
+_SEARCH_BOXES = 150  # Coarse inputs times noise boxes.
+_PERIOD = 7  # See `CandidateInputs.period`.
+_CHUNK_BOXES = 2**16
+_LEVELLING = 0.02  # As a share of the mass that each step loses anyway.
+# Smoothing is used where the noise's standard deviation spans this many cells on every axis.
+_WIDE_NOISE = 4.5
+# Boxes whose sides agree to this share of a cell are merged.
+_MERGING = 1 / 8
+
+
+def solve(
+    problem: Problem, evidence: Evidence, risk: float, *, cells: Sequence[int] | None = None
+) -> SetValuedProof:
+    """Prove bounds on a uniform grid. `risk` is spent only if `evidence` is samples."""
+    grid = Grid.uniform(problem, checked_cells(problem, cells))
+    noise = evidence if isinstance(evidence, Gaussian) else Sampled(evidence, risk)
+    return solve_on(problem, grid, noise)
+
+
+def checked_cells(problem: Problem, cells: Sequence[int] | None) -> Sequence[int]:
+    """`cells` or their default, if a grid of that size can be solved."""
+    dimension = problem.system.state_dimension
+    if dimension > MAX_GRID_DIMENSION:
+        raise InputError(
+            f"a grid over {dimension} states is past the limit of {MAX_GRID_DIMENSION}: use "
+            'method="tube", or split the problem into parts'
+        )
+    cells = cells or problem.cells or [_DEFAULT_CELLS[dimension]] * dimension
+    what = f"a grid of {' x '.join(map(str, cells))} cells over {problem.task.horizon} steps"
+    require_memory(memory_needed(problem, cells), what, "use fewer cells or a shorter horizon")
+    return cells
+
+
+def memory_needed(problem: Problem, cells: Sequence[int]) -> int:
+    """Bytes to solve and then shield: values, policy and tables for each step, and work space."""
+    size = math.prod(count + 2 for count in cells)
+    tables = min(2**28, 4 * size * problem.task.horizon * 6 ** len(cells))
+    return size * (10 * problem.task.horizon + 60) + tables
+
+
+def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValuedProof:
+    """Prove bounds on any grid. Proofs from one `noise` hold or fail together."""
+    horizon = problem.task.horizon
+    goal, live = grid.classify(problem.task)
+    smoothing, cover = covers_for(problem, grid, noise, goal)
+    smoothed = Smoothing(grid, smoothing)
+    model = Model(problem, grid, cover, tables=1)
+    boxes = len(cover.masses)
+    if smoothing:
+        # V then varies on the scale of the noise, and so does the best input.
+        coarse = max(3**problem.system.input_dimension, 9)
+        menu = menu_for(problem, noise.deviation / 10, coarse, _PERIOD)
+    else:
+        # Many boxes make Q smooth in the input, and each try dear.
+        period = _PERIOD if boxes > 32 else 1
+        menu = menu_for(problem, grid.typical_cell / 3, max(_SEARCH_BOXES // boxes, 9), period)
+    values = np.zeros((horizon + 1, grid.size), dtype=np.int32)
+    values[:, goal] = ONE
+    values[horizon, live] = 0 if problem.task.goal else ONE
+    policy = np.full((horizon, grid.size), menu.coarse[0], dtype=np.uint16)
+    table, cells = np.zeros(model.table_size, dtype=np.int32), np.flatnonzero(live)
+    # Giving up this much makes nearly flat regions exactly flat, and so nearly free.
+    is_levelled = boxes > 1 and not problem.task.goal
+    levelling = int(ONE * (_LEVELLING * cover.lost + 1e-6)) if is_levelled else 0
+    for step in tracked(range(horizon - 1, -1, -1), "certifying"):
+        if step + 2 <= horizon and np.array_equal(values[step + 1], values[step + 2]):
+            # What was proven from these values one step later holds here too.
+            values[step], policy[step] = values[step + 1], policy[step + 1]
+            continue
+        if not problem.task.goal:
+            # Staying safe for longer is no easier.
+            cells = cells[values[step + 1, cells] > 0]
+        elif boxes == 1 and not smoothing:
+            # With one box a value falls with the steps taken, so the first route found is the best.
+            values[step] = values[step + 1]
+            cells = cells[values[step, cells] == 0]
+        top = model.fill(table, smoothed(values[step + 1]))
+        enough = (int(model.masses[0]) * top >> MASS_BITS) - levelling
+        policy[step] = policy[min(step + 1, horizon - 1)]
+        shared = (
+            model.index,
+            model.vertices,
+            model.boxes,
+            model.masses,
+            table,
+            top,
+            enough,
+            tuple(menu),
+        )
+        job = functools.partial(_back_up_some, shared, cells, values[step], policy[step])
+        in_parallel(job, len(cells), max(_CHUNK_BOXES // boxes, 256))
+        if is_levelled:
+            np.minimum(values[step], max(int(values[step].max()) - levelling, 0), out=values[step])
+    return SetValuedProof(problem, grid, smoothing, cover, values, menu.inputs, policy)
+
+
+def _back_up_some(
+    shared: tuple[Any, ...], cells: Ints, values: Any, policy: Any, start: int, stop: int
+) -> None:
+    back_up(*shared, cells[start:stop], values, policy)
+
+
+def covers_for(
+    problem: Problem, grid: Grid, noise: Gaussian | Sampled, goal: Bools
+) -> tuple[tuple[Cover | Halves, ...], Cover]:
+    """The covers that suit a grid. Every choice here is sound, so it may depend on the samples."""
+    cell, dimension = grid.typical_cell, len(grid.shape)
+    if not suits_smoothing(grid, noise.deviation, goal):
+        affordable = int(_DIRECT_WORK / (grid.size * problem.task.horizon))
+        halvings = min(max(affordable, _FEWEST_HALVINGS), PEELED_HALVINGS)
+        if isinstance(noise, Gaussian):
+            return (), Cover.of(GaussianPieces.cut(noise, halvings), _MERGING * cell)
+        return (), noise.cover(_MERGING * cell, halvings)
+    last = Cover.of(GaussianPieces.nothing(dimension), cell)
+    if not isinstance(noise, Gaussian):
+        return (noise.halves(_MERGING * cell),), last
+    if noise.is_independent:
+        pieces = [GaussianPieces.along(noise, axis, cell[axis]) for axis in range(dimension)]
+    else:
+        pieces = [GaussianPieces.cut(noise, _SMOOTHING_HALVINGS)]
+    return tuple(Cover.of(each, _MERGING * cell) for each in pieces), last
+
+
+def suits_smoothing(grid: Grid, deviation: Floats, goal: Bools) -> bool:
+    cell = grid.typical_cell
+    spans = deviation / cell
+    is_wide = ((spans >= _WIDE_NOISE) & (spans <= grid.cells)).all()
+    is_even = all(
+        np.abs(edges[1:-1] - edges[1] - width * np.arange(len(edges) - 2)).max() <= 0.51 * width
+        for edges, width in zip(grid.edges, cell, strict=True)
+    )
+    # Smoothing gives nothing to the unbounded cells, so none of them may be a goal.
+    bounded = goal.reshape(grid.shape)[(slice(1, -1),) * len(cell)]
+    return bool(is_wide and is_even and bounded.sum() == goal.sum())

@@ -1,0 +1,115 @@
+"""A test, valid at every step, of whether transitions fit the certified model and noise.
+
+What is left of a transition after the most helpful parameter and disturbance must be noise. A
+residual in a tail of probability `p` scores `1 / p`, weighted so that a step's score has mean at
+most 1. The Shiryaev-Roberts sum `R <- (R + 1) · score` then gains at most 1 a step on average, so
+alarms at `R >= horizon / rate` come at most `rate` times in `horizon` steps, on average.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Floats
+from shield.core.compiled import Binding, bound, kernel
+from shield.core.noise_quantiles import NoiseQuantiles
+from shield.core.proof import INPUT_ROUNDING
+from shield.runtime.ledger import Ledger
+
+_QUIET_SCORE = 0.5  # The rest of the mean of 1 is shared by the tails.
+# Readings may have passed through float32.
+_READING_ERROR = 2.0**-21
+
+
+class Monitor(Binding):
+    """Watches a ledger's rows. Evidence carries over from one episode to the next.
+
+    `update` judges the steps from `before` to `x`, in the rows of `mask` that are `waiting`, and
+    returns how many alarms it raised.
+    """
+
+    def __init__(self, problem: Problem, tails: NoiseQuantiles, rate: float, book: Ledger) -> None:
+        system, disturbance = problem.system, problem.disturbance_box
+        # An action's float32 cast moves an input by a share of the inputs' extent, not its own.
+        gains = sum(np.abs(system.split(f.vertices)[1]).max(axis=0) for f in system.factors)
+        cast = INPUT_ROUNDING * (gains @ system.inputs.bounding_box.extent)
+        below, above = (cast - disturbance.low)[:, None], (cast + disturbance.high)[:, None]
+        faces = 2 * system.state_dimension
+        scores = np.cumsum((1 - _QUIET_SCORE) / (faces * len(tails.levels) * tails.levels))
+        limits = np.stack([below - tails.low, above + tails.high])
+        self._model = (*_distinct_rows(problem), limits, scores, problem.task.horizon / rate)
+        self._book, self._evidence = book, np.zeros(len(book.x))
+        self._bind()
+
+    def _bind(self) -> None:
+        book = self._book
+        watched = (book.before, book.waiting, book.x, book.mask, book.alarm)
+        self.update = bound(_update, *self._model, self._evidence, *watched)
+
+    def forget(self) -> None:
+        self._evidence[:] = 0
+
+
+def _distinct_rows(problem: Problem) -> tuple[Floats, Any]:
+    """The rows that each factor can add to each axis, and `(axis, start, stop)` for each run."""
+    system, rows, runs = problem.system, [], []
+    start = 0
+    for axis in range(system.state_dimension):
+        for factor in system.factors:
+            if factor.vertices[:, axis].any() or factor is system.factors[0]:
+                rows.append(np.unique(factor.vertices[:, axis], axis=0))
+                runs.append((axis, start, start + len(rows[-1])))
+                start += len(rows[-1])
+    return np.vstack(rows), np.array(runs)
+
+
+@kernel
+def _update(
+    rows: Any,
+    runs: Any,
+    limits: Any,
+    scores: Any,
+    threshold: float,
+    evidence: Any,
+    before: Any,
+    waiting: Any,
+    states: Any,
+    mask: Any,
+    alarm: Any,
+) -> int:
+    raised = 0
+    for row in range(len(states)):
+        if not (waiting[row] and mask[row]):
+            continue
+        waiting[row] = False
+        if alarm[row]:
+            continue
+        score, run = _QUIET_SCORE, 0
+        for axis in range(states.shape[1]):
+            state = states[row, axis]
+            under, over = -state - _READING_ERROR * abs(state), state - _READING_ERROR * abs(state)
+            while run < len(runs) and runs[run, 0] == axis:
+                low, high = np.inf, -np.inf
+                for vertex in range(runs[run, 1], runs[run, 2]):
+                    total = size = 0.0
+                    for column in range(rows.shape[1]):
+                        term = rows[vertex, column] * before[row, column]
+                        total += term
+                        size += abs(term)
+                    low = min(low, total - _READING_ERROR * size)
+                    high = max(high, total + _READING_ERROR * size)
+                under, over, run = under + low, over - high, run + 1
+            for side in range(2):
+                excess, level = over if side else under, 0
+                while level < len(scores) and excess > limits[side, axis, level]:
+                    level += 1
+                if level:
+                    score += scores[level - 1]
+        evidence[row] = (evidence[row] + 1) * score
+        if evidence[row] >= threshold:
+            alarm[row], evidence[row] = True, 0.0
+            raised += 1
+    return raised

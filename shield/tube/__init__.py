@@ -1,6 +1,0 @@
-"""Safety with no grid, in any dimension: backup plans and the tails of their noise."""
-
-from shield.tube.proof import TubeProof, obstacle_to
-from shield.tube.solver import solve
-
-__all__ = ["TubeProof", "obstacle_to", "solve"]

@@ -1,0 +1,85 @@
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from safe_envs import Gaussian, InputError, Sampler, SampleTable
+from safe_envs.tables.dependence import warn_if_autocorrelated
+
+
+@pytest.mark.parametrize(
+    "covariance", [[[4, 0], [0, 1e-8]], [[4, -1], [-1, 1]], [[1, 2], [2, 4]], [[0, 0], [0, 1]]]
+)
+def test_gaussian_draws_have_the_stated_moments(covariance):
+    noise = Gaussian(covariance, [1, -2])
+    draws = noise.sample(np.random.default_rng(0), 50_000)
+    np.testing.assert_allclose(draws.mean(axis=0), [1, -2], atol=0.03)
+    scale = np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+    assert (np.abs(np.cov(draws.T) - covariance) <= 0.03 * scale).all()
+    np.testing.assert_allclose(noise.factor @ noise.factor.T, covariance, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("covariance", "message"),
+    [
+        ([1, 1], "square"),
+        ([[-1]], "semidefinite"),
+        ([[1e-12, 2e-12], [2e-12, 1e-12]], "semidefinite"),
+        ([[0, 1e-3], [1e-3, 1]], "semidefinite"),
+        ([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]], "semidefinite"),
+        ([[1, 0.5], [0, 1]], "symmetric"),
+    ],
+)
+def test_a_bad_covariance_is_refused(covariance, message):
+    with pytest.raises(InputError, match=message):
+        Gaussian(covariance)
+
+
+def test_a_table_draws_whole_rows():
+    draws = SampleTable([[1, 10], [2, 20]]).sample(np.random.default_rng(0), 50)
+    assert set(map(tuple, draws.tolist())) == {(1, 10), (2, 20)}
+    assert SampleTable([1, 2, 3]).rows.shape == (3, 1)
+
+
+def test_a_lambda_sampler_survives_pickling():
+    sampler = pickle.loads(pickle.dumps(Sampler(lambda rng, count: rng.random((count, 2)))))
+    expected = np.random.default_rng(3).random((4, 2))
+    assert (sampler.sample(np.random.default_rng(3), 4) == expected).all()
+
+
+def test_bad_samplers_are_refused():
+    own = np.random.default_rng(0)
+    with pytest.raises(InputError, match="all its randomness"):
+        Sampler(lambda rng, count: own.random((count, 1)))
+    with pytest.raises(InputError, match=r"shape \(2, 256\)"):
+        Sampler(lambda rng, count: rng.random((2, count)))
+    with pytest.raises(InputError, match="files do not store"):
+        Sampler.from_probe([[1.0]]).sample(own, 1)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda z: lfilter([1], [1, -0.2], z), "values in column 1 .* at lag 1"),
+        (lambda z: z + np.roll(z, 3), "values in column 1 .* at lag 3"),
+        (lambda z: z * np.repeat([1, 5], len(z) // 2), "sizes in column 1"),
+        (np.sort, "correlation of 1.00"),
+    ],
+)
+def test_dependent_rows_get_a_warning(make, message):
+    first, second = np.random.default_rng(0).normal(size=(2, 4000))
+    with pytest.warns(RuntimeWarning, match=message):
+        warn_if_autocorrelated(np.column_stack([first, make(second)]), RuntimeWarning)
+
+
+@pytest.mark.parametrize("count", [1, 5, 50, 2000])
+def test_independent_rows_get_none(count):
+    rng = np.random.default_rng(0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(40):
+            columns = [rng.standard_cauchy(count), rng.random(count) < 0.005, np.zeros(count)]
+            warn_if_autocorrelated(np.column_stack([*columns, rng.integers(3, size=count)]))
+    assert not caught
