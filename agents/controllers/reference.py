@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class Certified:
         inputs = np.tile(problem.system.inputs.centre, (len(states), 1))
         live = ~np.logical_or(*problem.task.outcome(states, steps))
         if live.any():
-            inputs[live] = self.certificate.unchecked_controls(states[live], steps[live])
+            inputs[live] = self.certificate.proof.best_controls(states[live], steps[live])
         return inputs
 
 
@@ -102,7 +102,8 @@ class Riskiest:
         values = np.zeros((len(states), len(self._extremes)))
         if live.any():
             options = np.tile(self._extremes, (int(live.sum()), 1, 1))
-            values[live] = self._certificate.proof.q_values(states[live], steps[live], options)
+            proof: Any = self._certificate.proof
+            values[live] = proof.q_values(states[live], steps[live], options)
         worst = self._extremes[values.argmin(axis=1)]
         if guard is None:
             return np.asarray(worst)

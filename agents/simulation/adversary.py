@@ -33,7 +33,7 @@ class Adversary:
         self._pushes = pushes_of(problem.system.disturbance)
         self._drift = np.median(problem.noise.sample(np.random.default_rng(0), 1001), axis=0)
 
-    def strike(self, batch: Episodes, inputs: Floats, running: Bools) -> None:
+    def choose(self, batch: Episodes, inputs: Floats, running: Bools) -> None:
         """Set the matrices and disturbances that the `running` rows meet on this step."""
         rows = np.flatnonzero(running)
         system, steps = batch.problem.system, batch.steps[rows] + 1
@@ -59,7 +59,7 @@ class Adversary:
             return np.zeros(rows, dtype=np.int64)
         states = np.ascontiguousarray(np.nan_to_num(options.reshape(-1, size)))
         values = self._certificate.unchecked_bounds(states, np.repeat(steps, count))
-        scores = values - _TIE_BREAK * _peril(self._certificate.problem, states)
+        scores = values - _TIE_BREAK * _closeness_to_failure(self._certificate.problem, states)
         return np.asarray(scores.reshape(rows, count).argmin(axis=1))
 
 
@@ -83,7 +83,7 @@ def pushes_of(disturbance: ConvexSet) -> list[Floats]:
     return pushes
 
 
-def _peril(problem: Problem, states: Floats) -> Floats:
+def _closeness_to_failure(problem: Problem, states: Floats) -> Floats:
     """Grows near the faces of the safe set, near obstacles, and away from the goal."""
     task, scale = problem.task, problem.domain.radius
     normals, offsets = task.safe.halfspaces

@@ -188,7 +188,7 @@ def _run(
             raise InputError("the controller gave NaN or infinity (a shield would replace it)")
         with np.errstate(over="ignore", invalid="ignore"):
             if adversary is not None:
-                adversary.strike(batch, inputs, running)
+                adversary.choose(batch, inputs, running)
             result = batch.advance(inputs)
         returns += result.rewards * running
         lengths += running

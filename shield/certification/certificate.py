@@ -17,7 +17,6 @@ from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_floats
 from shield.core.alerts import GuaranteeWarning
-from shield.core.fallback import BestEffort
 from shield.core.noise_quantiles import NoiseQuantiles
 from shield.core.proof import Proof
 
@@ -76,7 +75,7 @@ class Certificate:
         if not self.unchecked_bounds(states, steps).all():
             message = "the bound is 0 at this state: the control is a best effort, with no promise"
             warnings.warn(message, GuaranteeWarning, stacklevel=2)
-        inputs = self.unchecked_controls(states, steps)
+        inputs = self.proof.best_controls(states, steps)
         return inputs[0] if single else inputs  # type: ignore[no-any-return]
 
     def summary(self) -> dict[str, Any]:
@@ -115,18 +114,6 @@ class Certificate:
     def unchecked_bounds(self, states: Floats, steps: Ints) -> Floats:
         succeeded, failed = self.problem.task.outcome(states, steps)
         return np.where(succeeded | failed, succeeded, self.proof.values(states, steps))
-
-    def unchecked_controls(self, states: Floats, steps: Ints) -> Floats:
-        """`control` for checked arguments, with no warning."""
-        inputs = self.proof.controls(states, steps)
-        lost = self.proof.values(states, steps) == 0
-        if lost.any():
-            inputs[lost] = self._best_effort.controls(states[lost], steps[lost])
-        return inputs
-
-    @cached_property
-    def _best_effort(self) -> BestEffort:
-        return BestEffort(self.proof)
 
     def _read(self, x: ArrayLike, step: ArrayLike, last: int) -> tuple[Floats, Ints, bool]:
         states, size = as_floats(x, "the state"), self.problem.system.state_dimension

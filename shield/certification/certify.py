@@ -123,7 +123,7 @@ def maximum(first: Certificate, *others: Certificate) -> Certificate:
     confidence = 1 - sum(1 - each.confidence for each in every)
     if confidence <= 0:
         raise InputError("the certificates' risks add up to 1 or more: raise their confidence")
-    members = [each.proof for each in every]
+    members: list[Any] = [each.proof for each in every]
     flat = [
         one for each in members for one in (each.members if isinstance(each, Maximum) else [each])
     ]

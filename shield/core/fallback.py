@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.lattice import input_lattice
-from shield.core.proof import Proof
+from shield.core.proof import ValueFunctions
 
 _LANDMARKS = 4096
 _CHUNK = 4096
@@ -17,7 +17,7 @@ _CHUNK = 4096
 class BestEffort:
     """The input with the best Q or, if all are 0, that leads nearest to a certified state."""
 
-    def __init__(self, proof: Proof) -> None:
+    def __init__(self, proof: ValueFunctions) -> None:
         self._proof, problem = proof, proof.problem
         system, rng = problem.system, np.random.default_rng(0)
         self._lattice = input_lattice(system.inputs, 17 if system.input_dimension == 1 else 81)

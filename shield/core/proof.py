@@ -1,13 +1,17 @@
-"""What every certification method supplies. The shield knows nothing else about a method."""
+"""What every certification method supplies."""
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from shield.core.batch import Batch
+    from shield.core.guard import Guard
 
 # What a method knows of the noise: independent rows, or a Gaussian that is known exactly.
 Evidence = Floats | Gaussian
@@ -21,42 +25,32 @@ INPUT_ROUNDING = 2.0**-21
 
 
 class Proof(Protocol):
-    """Functions V, Q and π for which, unless the noise samples misled (probability `risk`):
-
-    1. `V_k(x)` is in [0, 1], is 0 where the task has failed, and at the horizon is 0 unless the
-       task has succeeded.
-    2. `0 <= Q_k(x, u) <= E[V_{k+1}(x')]` for every parameter and disturbance, where a successor
-       at which the task has succeeded counts as 1.
-    3. `π_k(x)` is admissible and `Q_k(x, π_k(x)) >= V_k(x)` while the task is undecided.
+    """Lower bounds on success that hold unless the noise samples misled (probability `risk`).
 
     Callers pass C-contiguous arrays: finite float64 `states` of shape (batch, n) and int64 `steps`
     of shape (batch,). Steps are below the horizon, except that `values` takes the horizon too.
     """
 
-    @property
-    def method(self) -> str: ...
+    if TYPE_CHECKING:  # At run time these would stand in the way of a subclass's fields.
 
-    @property
-    def problem(self) -> Problem:
-        """The model that was solved."""
+        @property
+        def method(self) -> str: ...
 
-    @property
-    def risk(self) -> float: ...
+        @property
+        def problem(self) -> Problem:
+            """The model that was solved."""
+
+        @property
+        def risk(self) -> float: ...
 
     def values(self, states: Floats, steps: Ints) -> Floats:
-        """V, of shape (batch,)."""
+        """The bounds V, of shape (batch,)."""
 
-    def q_values(
-        self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
-    ) -> Floats:
-        """Q, of shape (batch, count), for admissible `inputs` of shape (batch, count, m).
+    def best_controls(self, states: Floats, steps: Ints) -> Floats:
+        """The certified inputs, of shape (batch, m), and a best effort where V is 0."""
 
-        With `enough`, the caller wants only each row's first input whose Q reaches it. Any other
-        entry may be lower than its Q, down to 0.
-        """
-
-    def controls(self, states: Floats, steps: Ints) -> Floats:
-        """π, of shape (batch, m). Any admissible input will do where V is 0."""
+    def guard(self, batch: Batch) -> Guard:
+        """The rule under which any agent keeps the bounds in the episodes of `batch`."""
 
     def lowest(self, box: Box) -> float:
         """A lower bound on `V_0` over a bounded box."""
@@ -69,3 +63,26 @@ class Proof(Protocol):
 
     def record(self) -> Record:
         """All but the problem. The class's `from_record(problem, record)` is its inverse."""
+
+
+class ValueFunctions(Proof, Protocol):
+    """A proof by functions V, Q and π for which:
+
+    1. `V_k(x)` is in [0, 1], is 0 where the task has failed, and at the horizon is 0 unless the
+       task has succeeded.
+    2. `0 <= Q_k(x, u) <= E[V_{k+1}(x')]` for every parameter and disturbance, where a successor
+       at which the task has succeeded counts as 1.
+    3. `π_k(x)` is admissible and `Q_k(x, π_k(x)) >= V_k(x)` while the task is undecided.
+    """
+
+    def q_values(
+        self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
+    ) -> Floats:
+        """Q, of shape (batch, count), for admissible `inputs` of shape (batch, count, m).
+
+        With `enough`, the caller wants only each row's first input whose Q reaches it. Any other
+        entry may be lower than its Q, down to 0.
+        """
+
+    def controls(self, states: Floats, steps: Ints) -> Floats:
+        """π, of shape (batch, m). Any admissible input will do where V is 0."""

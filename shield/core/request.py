@@ -26,7 +26,7 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    proof: Proof
+    proof: Any
     samples: int | str
     notes: dict[str, Any] = field(default_factory=dict)
 

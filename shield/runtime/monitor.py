@@ -8,30 +8,40 @@ alarms at `R >= horizon / rate` come at most `rate` times in `horizon` steps, on
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from safe_envs.model.problem import Problem
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Bools, Floats, Ints
+from shield.core.batch import Batch
 from shield.core.compiled import Binding, bound, kernel
 from shield.core.noise_quantiles import NoiseQuantiles
 from shield.core.proof import INPUT_ROUNDING
-from shield.runtime.ledger import Ledger
 
 _QUIET_SCORE = 0.5  # The rest of the mean of 1 is shared by the tails.
 # Readings may have passed through float32.
 _READING_ERROR = 2.0**-21
 
 
-class Monitor(Binding):
-    """Watches a ledger's rows. Evidence carries over from one episode to the next.
+class Test(NamedTuple):
+    rows: Floats  # See `_distinct_rows`.
+    runs: Ints
+    limits: Floats  # (side, axis, level): how far the noise reaches.
+    scores: Floats
+    threshold: float
 
-    `update` judges the steps from `before` to `x`, in the rows of `mask` that are `waiting`, and
-    returns how many alarms it raised.
+
+class Monitor(Binding):
+    """Watches a batch. Evidence carries over from one episode to the next.
+
+    `update` judges the steps from `before` to `x`, in the rows of `mask` that are `unwatched`. It
+    sets their `alarm`, and returns how many it raised.
     """
 
-    def __init__(self, problem: Problem, tails: NoiseQuantiles, rate: float, book: Ledger) -> None:
+    def __init__(
+        self, problem: Problem, tails: NoiseQuantiles, rate: float, batch: Batch, alarm: Bools
+    ) -> None:
         system, disturbance = problem.system, problem.disturbance_box
         # An action's float32 cast moves an input by a share of the inputs' extent, not its own.
         gains = sum(np.abs(system.split(f.vertices)[1]).max(axis=0) for f in system.factors)
@@ -40,20 +50,18 @@ class Monitor(Binding):
         faces = 2 * system.state_dimension
         scores = np.cumsum((1 - _QUIET_SCORE) / (faces * len(tails.levels) * tails.levels))
         limits = np.stack([below - tails.low, above + tails.high])
-        self._model = (*_distinct_rows(problem), limits, scores, problem.task.horizon / rate)
-        self._book, self._evidence = book, np.zeros(len(book.x))
+        self._test = Test(*_distinct_rows(problem), limits, scores, problem.task.horizon / rate)
+        self._batch, self._alarm, self._evidence = batch, alarm, np.zeros(len(alarm))
         self._bind()
 
     def _bind(self) -> None:
-        book = self._book
-        watched = (book.before, book.waiting, book.x, book.mask, book.alarm)
-        self.update = bound(_update, *self._model, self._evidence, *watched)
+        self.update = bound(_update, self._test, self._batch, self._evidence, self._alarm)
 
     def forget(self) -> None:
         self._evidence[:] = 0
 
 
-def _distinct_rows(problem: Problem) -> tuple[Floats, Any]:
+def _distinct_rows(problem: Problem) -> tuple[Floats, Ints]:
     """The rows that each factor can add to each axis, and `(axis, start, stop)` for each run."""
     system, rows, runs = problem.system, [], []
     start = 0
@@ -67,24 +75,14 @@ def _distinct_rows(problem: Problem) -> tuple[Floats, Any]:
 
 
 @kernel
-def _update(
-    rows: Any,
-    runs: Any,
-    limits: Any,
-    scores: Any,
-    threshold: float,
-    evidence: Any,
-    before: Any,
-    waiting: Any,
-    states: Any,
-    mask: Any,
-    alarm: Any,
-) -> int:
+def _update(test: Test, batch: Batch, evidence: Floats, alarm: Bools) -> int:
+    rows, runs, limits, scores, threshold = test
+    states, before = batch.x, batch.before
     raised = 0
     for row in range(len(states)):
-        if not (waiting[row] and mask[row]):
+        if not (batch.unwatched[row] and batch.mask[row]):
             continue
-        waiting[row] = False
+        batch.unwatched[row] = False
         if alarm[row]:
             continue
         score, run = _QUIET_SCORE, 0

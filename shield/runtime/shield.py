@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import warnings
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_envs.model.sets import Box
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_floats, as_probability
 from shield.certification.certificate import Certificate, shown
 from shield.core.alerts import GuaranteeWarning
+from shield.core.batch import BAD_INPUT, BAD_STATE, Batch, admit, advance
+from shield.core.compiled import Binding, bound
 from shield.core.noise_source import samples_for, unseen_loss
-from shield.runtime.ledger import BAD_INPUT, BAD_STATE, Ledger, thresholds
 from shield.runtime.monitor import Monitor
-from shield.runtime.search import Search
 
 FALSE_ALARM_RATE = 1e-6
+_BAD_STATE = "the state is NaN or infinite"
 _NO_EPISODE = "the shield has no episode: call reset(x0), for all rows, first"
 
 
@@ -29,11 +31,8 @@ class Decision(NamedTuple):
     intervened: Any
 
 
-class Shield:
+class Shield(Binding):
     """Keeps the probability of success at or above a promise, whatever inputs are proposed.
-
-    An episode starts with the slack `b = max(0, V_0(x0) - probability)`. An input is allowed if
-    `Q_k(x, u) >= V_k(x) - b / (K - k)`, and then `b` changes by `Q_k(x, u) - V_k(x)`.
 
     States and inputs are physical: one vector, or a batch with one episode to a row.
 
@@ -59,11 +58,12 @@ class Shield:
             as_probability(false_alarm_rate, "false_alarm_rate", closed=False)
         self._rate = false_alarm_rate
         self._task, self._inputs = certificate.problem.task, certificate.problem.system.inputs
-        self._is_box, self._search = isinstance(self._inputs, Box), Search(self._inputs)
+        self._is_box = isinstance(self._inputs, Box)
         self._shape: tuple[int, ...] | None = None
+        self._is_unwatched = False  # Whether the monitor may have a transition still to see.
         self._warned: set[str] = set()
         if not certificate.robust:
-            self._warn("baseline", f"this shield assumes that {certificate.assumptions}")
+            self.warn_once("baseline", f"this shield assumes that {certificate.assumptions}")
 
     def reset(self, x0: ArrayLike, mask: ArrayLike | None = None) -> Any:
         """Start episodes at `x0`, or only the rows in `mask`, and return the promise.
@@ -73,21 +73,20 @@ class Shield:
         """
         if mask is None:
             self._prepare_for(as_floats(x0, "the state").shape)
-        book = self._load(x0, mask)
-        rows = book.mask.nonzero()[0]
-        starts = book.x.take(rows, axis=0)
+        batch = self._load(x0, mask)
+        rows = batch.mask.nonzero()[0]
+        starts = batch.x.take(rows, axis=0)
         if not np.isfinite(starts).all():
-            raise InputError("the state is NaN or infinite")
+            raise InputError(_BAD_STATE)
         succeeded, failed = self._task.outcome(starts, 0)
-        values = self.certificate.proof.values(starts, np.zeros(len(rows), dtype=np.int64))
-        decided = succeeded | failed
-        values = np.where(decided, succeeded, values)
-        promise = np.minimum(values, self.probability)
-        book.promise[rows], book.slack[rows] = promise, values - promise
-        book.steps[rows], book.ended[rows] = 0, decided
-        book.waiting[rows] = book.alarm[rows] = False
+        bounds, undecided = succeeded.astype(np.float64), ~(succeeded | failed)
+        batch.states[rows], batch.steps[rows], batch.ended[rows] = starts, 0, ~undecided
+        batch.unwatched[rows] = self._alarm[rows] = False
+        bounds[undecided] = self.guard.start(rows[undecided], self.probability)
+        self._promise[rows] = promise = np.minimum(bounds, self.probability)
+        self.guard.slack[rows[~undecided]] = (bounds - promise)[~undecided]
         if "short" not in self._warned and (promise < self.probability).any():
-            self._warn(
+            self.warn_once(
                 "short",
                 f"a start is certified at only {shown(promise.min())}, so that is the promise in "
                 f"place of {self.probability:g}{self._sample_hint()}",
@@ -109,68 +108,59 @@ class Shield:
         certified control. Rows whose task has ended, or that are not in `mask`, get any
         admissible input, and their clock and slack do not move.
         """
-        proof, book = self.certificate.proof, self._load(x, mask)
-        _write(book.u, u, self._input_shape, "the input")
-        found = book.take()
+        batch = self._load(x, mask)
+        _write(batch.u, u, self._input_shape, "the input")
+        found = self._admit()
         if found or not self._is_box:
             self._make_admissible(found)
-        if book.is_unwatched:
+        if self._is_unwatched:
             self._watch(mask)
-        book.is_unwatched = True
-        book.values[...] = proof.values(book.states, book.steps)
-        if book.price():
-            decided = book.open & np.logical_or(*self._task.outcome(book.states, book.steps))
-            book.ended |= decided
-            book.open &= ~decided
-        book.q[...] = proof.q_values(book.states, book.steps, book.inputs, book.enough)
-        if book.settle():
-            book.changed |= book.open
-            self._search.replace(proof, book)
-            if book.settle():
-                raise InputError("the certificate does not allow its own control: run verify on it")
+        self._is_unwatched = True
+        self.guard.commit()
+        self._advance()
         if self._is_single:
-            return Decision(book.inputs.flatten(), book.changed.item())
-        return Decision(book.inputs[:, 0].copy(), book.changed.copy())
+            return Decision(batch.inputs.flatten(), batch.changed.item())
+        return Decision(batch.inputs.copy(), batch.changed.copy())
+
+    def control(self, x: ArrayLike, mask: ArrayLike | None = None) -> Floats:
+        """Decide one step with no agent, and return the certified input. It must be applied."""
+        self._load(x, mask)
+        return self.filter(x, np.full(self._input_shape, np.nan), mask).input
+
+    def certified_input(self, x: ArrayLike) -> Floats:
+        """What `control` would return. Nothing moves."""
+        self._look_at(x)
+        inputs = self.guard.fallback(self._batch.mask)
+        return inputs[0] if self._is_single else inputs
 
     def _make_admissible(self, found: int) -> None:
-        book = self._book
+        batch = self._batch
         if found & BAD_STATE:
-            raise InputError("the state is NaN or infinite")
+            raise InputError(_BAD_STATE)
         if not self._is_box:
-            outside = ~self._inputs.contains(book.inputs[:, 0])
-            book.inputs[outside] = self._inputs.nearest(book.inputs[outside])
-            book.changed |= outside & book.mask
+            outside = ~self._inputs.contains(batch.inputs)
+            batch.inputs[outside] = self._inputs.nearest(batch.inputs[outside])
+            batch.changed[outside & batch.mask] = True
         if found & BAD_INPUT:
-            rows = ~np.isfinite(book.u).all(axis=1)
-            book.inputs[rows, 0] = self.certificate.unchecked_controls(
-                book.states[rows], book.steps[rows]
-            )
+            rows = np.asarray(~np.isfinite(batch.u).all(axis=1))
+            batch.inputs[rows] = self.guard.fallback(rows)
 
     def margins(self, x: ArrayLike, inputs: ArrayLike) -> Floats:
-        """How far each input's Q is above the least that `filter` would accept now.
+        """How comfortably `filter` would accept each input now.
 
         `inputs` has shape (count, m), or (batch, count, m) for a batch. An input is allowed if its
         margin is not negative; an inadmissible one has margin -inf. Nothing moves.
         """
-        book, given, size = self._load(x, None), as_floats(inputs, "inputs"), self._inputs.dimension
-        states, steps = book.x, book.steps
-        if given.ndim < 2 or given.shape[-1] != size or given.shape[:-2] not in ((), steps.shape):
+        live, given, size = self._look_at(x), as_floats(inputs, "inputs"), self._inputs.dimension
+        if given.ndim < 2 or given.shape[-1] != size or given.shape[:-2] not in ((), live.shape):
             raise InputError(
                 f"inputs has shape {given.shape}, expected (count, {size}) or "
-                f"({len(states)}, count, {size})"
+                f"({len(live)}, count, {size})"
             )
-        if not np.isfinite(states[~book.ended]).all():
-            raise InputError("the state is NaN or infinite")
-        states = np.where(book.ended[:, None], 0.0, states)
-        live = ~(book.ended | np.logical_or(*self._task.outcome(states, steps)))
-        candidates = np.array(np.broadcast_to(given, (len(states), *given.shape[-2:])), order="C")
+        candidates = np.array(np.broadcast_to(given, (len(live), *given.shape[-2:])), order="C")
         admissible = self._inputs.contains(candidates)
-        candidates[~admissible] = self._inputs.centre
-        proof, enough = self.certificate.proof, np.empty(len(states))
-        values = proof.values(states, steps)
-        thresholds(values, book.slack, steps, self._task.horizon, live, enough)
-        q = proof.q_values(states, steps, candidates)
-        margins = np.where(admissible, q - enough[:, None], -np.inf)
+        candidates[~admissible] = self._inputs.nearest(self._inputs.centre)
+        margins = np.where(admissible, self.guard.margins(live, candidates), -np.inf)
         return margins[0] if self._is_single else margins
 
     def observe(self, x: ArrayLike, mask: ArrayLike | None = None) -> None:
@@ -181,40 +171,40 @@ class Shield:
     @property
     def promise(self) -> Any:
         """The probability of success that is promised, under the certificate's assumptions."""
-        return self._each("promise")
+        return self._each("_promise")
 
     @property
     def slack(self) -> Any:
         """The probability that the agent may still gamble with."""
-        return self._each("slack")
+        return self._each("guard.slack")
 
     @property
     def step(self) -> Any:
         """The step that the next `filter` decides; it stops at the last one."""
-        return self._each("steps")
+        return self._each("_batch.steps")
 
     @property
     def alarm(self) -> Any:
         """Whether this episode's transitions have contradicted the model, voiding the promise."""
-        return self._each("alarm")
+        return self._each("_alarm")
 
     def _each(self, name: str) -> Any:
         if self._shape is None:
             raise InputError(_NO_EPISODE)
-        array = getattr(self._book, name)
+        array = attrgetter(name)(self)
         return array.item() if self._is_single else array.copy()
 
     def _watch(self, mask: ArrayLike | None) -> None:
-        self._book.is_unwatched &= mask is not None
+        self._is_unwatched &= mask is not None
         if self._monitor and self._monitor.update():
-            self._warn(
+            self.warn_once(
                 "alarm",
                 "the plant's transitions do not fit the certified model and noise, so the promise "
                 f"does not hold (false alarms: at most {self._rate:g} in {self._task.horizon} "
                 "steps)",
             )
 
-    def _warn(self, kind: str, message: str) -> None:
+    def warn_once(self, kind: str, message: str) -> None:
         if kind not in self._warned:
             self._warned.add(kind)
             warnings.warn(message, GuaranteeWarning, stacklevel=3)
@@ -227,32 +217,49 @@ class Shield:
             return
         self._shape, self._input_shape = shape, (*shape[:-1], inputs)
         self._is_single = len(shape) == 1
-        self._book = Ledger(self.certificate.problem, 1 if self._is_single else shape[0])
-        model, tails = self.certificate.proof.problem, self.certificate.noise_quantiles
-        self._monitor = (
-            None if self._rate is None else Monitor(model, tails, self._rate, self._book)
-        )
+        proof, count = self.certificate.proof, 1 if self._is_single else shape[0]
+        self._batch = batch = Batch.of(proof.problem, count)
+        self.guard = proof.guard(batch)
+        self._promise, self._alarm = np.zeros(count), np.zeros(count, dtype=np.bool_)
+        self._monitor = None
+        if self._rate is not None:
+            tails = self.certificate.noise_quantiles
+            self._monitor = Monitor(proof.problem, tails, self._rate, batch, self._alarm)
+        self._bind()
 
-    def _forget(self) -> None:
+    def _bind(self) -> None:
+        if self._shape is not None:
+            box = self._inputs.bounding_box
+            self._admit = bound(admit, self._batch, box.low.copy(), box.high.copy())
+            self._advance = bound(advance, self._batch, self._task.horizon)
+
+    def forget_evidence(self) -> None:
         """Drop the monitor's evidence, so that a seed alone decides what happens next."""
         if self._shape is not None and self._monitor:
             self._monitor.forget()
 
-    def _load(self, x: ArrayLike, mask: ArrayLike | None) -> Ledger:
-        """The ledger, with these states and this mask written to it."""
+    def _load(self, x: ArrayLike, mask: ArrayLike | None) -> Batch:
+        """The batch, with these states and this mask written to it."""
         if self._shape is None:
             raise InputError(_NO_EPISODE)
-        book = self._book
-        _write(book.x, x, self._shape, "the state")
+        batch = self._batch
+        _write(batch.x, x, self._shape, "the state")
         if mask is not None:
             chosen = np.array(mask, ndmin=1)
-            if chosen.dtype != np.bool_ or chosen.shape != book.mask.shape:
-                raise InputError(f"mask must hold {len(book.mask)} booleans")
-            book.mask[...] = chosen
-        elif book.is_masked:
-            book.mask[...] = True
-        book.is_masked = mask is not None
-        return book
+            if chosen.dtype != np.bool_ or chosen.shape != batch.mask.shape:
+                raise InputError(f"mask must hold {len(batch.mask)} booleans")
+            batch.mask[...] = chosen
+        else:
+            batch.mask.fill(True)
+        return batch
+
+    def _look_at(self, x: ArrayLike) -> Bools:
+        """Show the guard these states, and say which rows' tasks are undecided."""
+        batch = self._load(x, None)
+        if not np.isfinite(batch.x[~batch.ended]).all():
+            raise InputError(_BAD_STATE)
+        batch.states[...] = np.where(np.isfinite(batch.x), batch.x, 0.0)
+        return ~(batch.ended | np.logical_or(*self._task.outcome(batch.states, batch.steps)))
 
 
 def _write(rows: Floats, value: ArrayLike, shape: tuple[int, ...], field: str) -> None:

@@ -116,7 +116,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         self._state = None
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
-            self.shield._forget()
+            self.shield.forget_evidence()
         self._state, self._steps = self._physical(), 0
         self.shield.reset(self._state)
         self._start = self._state
@@ -154,8 +154,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     def certified_action(self) -> Any:
         """The certified controller's action for the next `step`."""
-        states, steps = self._running_state()[None], np.array([self.shield.step])
-        return self._action_for(self.shield.certificate.unchecked_controls(states, steps)[0])
+        return self._action_for(self.shield.certified_input(self._running_state()))
 
     def _end_if_decided(self, state: Floats, has_ended: bool, info: dict[str, Any]) -> bool:
         task, self._steps = self._problem.task, self._steps + 1
@@ -167,7 +166,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             info.setdefault("is_success", bool(succeeded))
             if not has_ended:
                 info["shield"]["truncated"] = True
-                self.shield._warn(
+                self.shield.warn_once(
                     "truncated",
                     "the shield truncates episodes once the task is decided, at the latest after "
                     f"{self._problem.task.horizon} steps: the certificate covers no later step",

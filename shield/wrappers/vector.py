@@ -72,7 +72,7 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
             raise gym.error.ResetNeeded("reset all envs once before resetting some")
         observations, info = self.env.reset(seed=seed, options=options and dict(options))
         if seed is not None:
-            self.shield._forget()
+            self.shield.forget_evidence()
         chosen = np.ones_like(self._ended) if mask is None else np.array(mask)
         if self._states is None or chosen.all():
             self._states = np.array(info["state"])

@@ -13,17 +13,18 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_count
-from shield.core.proof import Proof, Record
+from shield.core.proof import Record
 from shield.core.records import stored_array, stored_list
+from shield.core.slack.guard import ValueProof
 from shield.methods.compose.parts import part_problem
 
-Restore = Callable[[Problem, Record], Proof]
+Restore = Callable[[Problem, Record], Any]
 _MEAN_POINTS = 2**16
 _START_PIECES = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Maximum:
+class Maximum(ValueProof):
     """The pointwise maximum of proofs for one problem.
 
     Each member's Q bounds the expectation of its own V, and so of the maximum.
@@ -31,7 +32,7 @@ class Maximum:
 
     method: ClassVar[str] = "maximum"
 
-    members: Sequence[Proof]
+    members: Sequence[ValueProof]
 
     @property
     def problem(self) -> Problem:
@@ -93,7 +94,7 @@ class Maximum:
 
 
 @dataclass(frozen=True, eq=False)
-class Product:
+class Product(ValueProof):
     """`V = max(0, 1 - Σ (1 - V_i))` over the problem's parts, and likewise Q.
 
     Part `i` is proven by `proofs[which[i]]`. Parts share a proof only if their noise is known to
@@ -101,7 +102,7 @@ class Product:
     """
 
     problem: Problem
-    proofs: Sequence[Proof]
+    proofs: Sequence[ValueProof]
     which: Sequence[int]
 
     @property
@@ -113,7 +114,7 @@ class Product:
         return sum(proof.risk for proof in self.proofs)
 
     @cached_property
-    def _batches(self) -> list[tuple[Proof, Ints, Ints]]:
+    def _batches(self) -> list[tuple[ValueProof, Ints, Ints]]:
         """Each proof with the states and inputs of its parts, which it answers for in one call."""
         pairs = list(zip(self.problem.parts, self.which, strict=True))
         return [

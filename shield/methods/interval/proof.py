@@ -18,6 +18,7 @@ from shield.core.alerts import GuaranteeWarning
 from shield.core.grid import Grid
 from shield.core.proof import Record
 from shield.core.records import stored_array, stored_list
+from shield.core.slack.guard import ValueProof
 from shield.methods.interval import online
 from shield.methods.interval.abstraction import Abstraction
 from shield.methods.interval.intervals import Transitions, transitions
@@ -32,7 +33,7 @@ _ALL = np.empty(0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class IntervalProof:
+class IntervalProof(ValueProof):
     """V is the value of a state's cell, and π steers to the target of the cell's best action.
 
     Attributes:

@@ -15,6 +15,7 @@ from safe_envs.support.errors import InputError
 from shield.core.grid import Grid
 from shield.core.proof import Record
 from shield.core.records import stored_array, stored_list
+from shield.core.slack.guard import ValueProof
 from shield.methods.setvalued.backup import q_at_states
 from shield.methods.setvalued.cover import ONE, Cover
 from shield.methods.setvalued.halves import Halves
@@ -26,7 +27,7 @@ _EVERY_ENTRY = np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
-class SetValuedProof:
+class SetValuedProof(ValueProof):
     """V and π on a grid.
 
     The noise is a sum of independent terms. Those in `smoothing` smooth `V_{k+1}`, in order, and

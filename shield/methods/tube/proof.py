@@ -13,6 +13,7 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_probability
 from shield.core.proof import Record
+from shield.core.slack.guard import ValueProof
 from shield.methods.tube import kernels
 from shield.methods.tube.packing import pack_plant, pack_tubes
 from shield.methods.tube.plant import Plant
@@ -24,7 +25,7 @@ _MEAN_WORK = 2**30  # Multiplications; larger proofs average over fewer points.
 _SPLIT_ROUNDS, _SPLITS_PER_ROUND, _CLOSE_ENOUGH = 40, 32, 1e-5
 
 
-class TubeProof:
+class TubeProof(ValueProof):
     """Backup plans, and for each a bound on the chance that it lets the state out.
 
     Args:
@@ -36,6 +37,9 @@ class TubeProof:
     """
 
     method = "tube"
+
+    problem: Problem
+    risk: float
 
     def __init__(
         self, problem: Problem, risk: float, leak: float, tubes: Sequence[Tube], noise: Record

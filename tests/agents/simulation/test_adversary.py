@@ -13,7 +13,7 @@ from tests.agents.toys import certified_walk, idle, walk
 def struck(problem, certificate, states, inputs, seed=0):
     batch = Episodes(problem, len(states))
     batch.start(np.random.default_rng(seed), pins={"state": states})
-    Adversary(problem, certificate).strike(batch, np.array(inputs), np.ones(len(states), bool))
+    Adversary(problem, certificate).choose(batch, np.array(inputs), np.ones(len(states), bool))
     return batch
 
 

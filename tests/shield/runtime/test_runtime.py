@@ -211,3 +211,12 @@ def test_a_shallow_copy_does_not_inherit_a_mask(ledge):
     twin = copy.copy(guard)
     guard.reset([[0.0], [0.0]], mask=[True, False])
     assert twin.filter([[0.9], [0.9]], [[1.0], [1.0]]).intervened.all()
+
+
+def test_control_takes_a_step_with_the_certified_input(certified):
+    certificate = certified("room")
+    guard, x = shield.Shield(certificate), np.array([[21.0, 42.0], [20.0, 43.0]])
+    guard.reset(x)
+    inputs = guard.control(x, [True, False])
+    assert np.array_equal(inputs[0], certificate.control(x[0]))
+    assert guard.step.tolist() == [1, 0]

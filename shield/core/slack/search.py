@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.support.arrays import Floats, Ints
+from shield.core.batch import Batch
 from shield.core.compiled import kernel
 from shield.core.lattice import input_lattice
-from shield.core.proof import Proof
-from shield.runtime.ledger import Ledger
+from shield.core.proof import ValueFunctions
 
 _LATTICE, _ANCHORS, _SUBDIVISIONS = 9, 10, 5
 
@@ -24,55 +23,52 @@ class Search:
         self._gap = 2 / (_LATTICE - 1) if box.dimension == 1 else np.inf
         self._by_axis = isinstance(inputs, Box)
 
-    def replace(self, proof: Proof, book: Ledger) -> None:
-        """Give each open row the nearest allowed anchor, then move it back towards the proposal."""
-        rows, weights = book.open.nonzero()[0], self._weights
-        states, steps, enough = book.states.take(rows, axis=0), book.steps[rows], book.enough[rows]
-        proposals = book.inputs.take(rows, axis=0)
+    def replace(
+        self, proof: ValueFunctions, batch: Batch, rows: Ints, enough: Floats, chosen_q: Floats
+    ) -> None:
+        """Give `rows` the nearest allowed anchor, then move it back towards the proposal."""
+        states, steps, weights = batch.states.take(rows, axis=0), batch.steps[rows], self._weights
+        proposals = batch.inputs.take(rows, axis=0)
 
-        def keep_first_allowed(tried: Any) -> None:
+        def keep_first_allowed(tried: Floats) -> None:
             q = proof.q_values(states, steps, tried, enough)
-            _first_allowed(rows, tried, q, enough, book.inputs, book.q)
+            _first_allowed(rows, tried, q, enough, batch.inputs, chosen_q)
 
         controls = proof.controls(states, steps)
-        keep_first_allowed(
-            _anchors(proposals, controls, self._lattice, weights, self._by_axis, _ANCHORS)
-        )
-        keep_first_allowed(
-            _between(proposals, rows, book.inputs, weights, self._gap, _SUBDIVISIONS)
-        )
+        keep_first_allowed(_anchors(proposals, controls, self._lattice, weights, self._by_axis))
+        keep_first_allowed(_between(proposals, rows, batch.inputs, weights, self._gap))
 
 
 @kernel
 def _first_allowed(
-    rows: Any, candidates: Any, q: Any, enough: Any, inputs: Any, chosen_q: Any
+    rows: Ints, candidates: Floats, q: Floats, enough: Floats, inputs: Floats, chosen_q: Floats
 ) -> None:
     """For each of `rows`, take its first allowed candidate, if any."""
     for slot in range(len(rows)):
         for column in range(q.shape[1]):
             if q[slot, column] >= enough[slot]:
-                chosen_q[rows[slot], 0] = q[slot, column]
+                chosen_q[rows[slot]] = q[slot, column]
                 for axis in range(candidates.shape[2]):
-                    inputs[rows[slot], 0, axis] = candidates[slot, column, axis]
+                    inputs[rows[slot], axis] = candidates[slot, column, axis]
                 break
 
 
 @kernel
 def _anchors(
-    proposals: Any, controls: Any, lattice: Any, weights: Any, by_axis: bool, count: int
-) -> Any:
-    """For each row, `count` inputs to try, nearest first and ending with its control.
+    proposals: Floats, controls: Floats, lattice: Floats, weights: Floats, by_axis: bool
+) -> Floats:
+    """For each row, the inputs to try, nearest first and ending with its control.
 
     They come from the lattice and, if `by_axis`, from moving one coordinate to the control's.
     """
-    size = controls.shape[1]
+    size, count = controls.shape[1], _ANCHORS
     result = np.empty((len(controls), count, size))
     pool = np.empty((len(lattice) + (size if by_axis and size > 1 else 0), size))
     distances = np.empty(len(pool))
     for row in range(len(controls)):
         furthest = 0.0
         for axis in range(size):
-            furthest += (weights[axis] * (controls[row, axis] - proposals[row, 0, axis])) ** 2
+            furthest += (weights[axis] * (controls[row, axis] - proposals[row, axis])) ** 2
         for entry in range(len(pool)):
             distance = 0.0
             for axis in range(size):
@@ -80,8 +76,8 @@ def _anchors(
                     pool[entry, axis] = lattice[entry, axis]
                 else:
                     is_moved = axis == entry - len(lattice)
-                    pool[entry, axis] = controls[row, axis] if is_moved else proposals[row, 0, axis]
-                distance += (weights[axis] * (pool[entry, axis] - proposals[row, 0, axis])) ** 2
+                    pool[entry, axis] = controls[row, axis] if is_moved else proposals[row, axis]
+                distance += (weights[axis] * (pool[entry, axis] - proposals[row, axis])) ** 2
             distances[entry] = distance if distance > 0 else np.inf
         for column in range(count):
             nearest = distances.argmin()
@@ -95,22 +91,21 @@ def _anchors(
 
 
 @kernel
-def _between(proposals: Any, rows: Any, inputs: Any, weights: Any, gap: float, count: int) -> Any:
-    """`count` points on the way from each proposal to the input that was found for it.
+def _between(proposals: Floats, rows: Ints, inputs: Floats, weights: Floats, gap: float) -> Floats:
+    """Points on the way from each proposal to the input that was found for it.
 
     They lie within `gap` of that input, since the lattice has been tried further out.
     """
-    result = np.empty((len(rows), count, inputs.shape[2]))
+    count = _SUBDIVISIONS
+    result = np.empty((len(rows), count, inputs.shape[1]))
     for slot in range(len(rows)):
         distance = 0.0
-        for axis in range(inputs.shape[2]):
-            distance += (
-                weights[axis] * (proposals[slot, 0, axis] - inputs[rows[slot], 0, axis])
-            ) ** 2
+        for axis in range(inputs.shape[1]):
+            distance += (weights[axis] * (proposals[slot, axis] - inputs[rows[slot], axis])) ** 2
         share = min(gap / np.sqrt(distance), 1.0) if distance > 0 else 0.0
-        for axis in range(inputs.shape[2]):
-            found = inputs[rows[slot], 0, axis]
-            way = (proposals[slot, 0, axis] - found) * share / (count + 1)
+        for axis in range(inputs.shape[1]):
+            found = inputs[rows[slot], axis]
+            way = (proposals[slot, axis] - found) * share / (count + 1)
             for column in range(count):
                 result[slot, column, axis] = found + way * (count - column)
     return result

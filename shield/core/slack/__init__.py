@@ -1,0 +1,1 @@
+"""The slack rule: the guard that all proofs by value functions share."""

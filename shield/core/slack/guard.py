@@ -1,0 +1,113 @@
+"""An episode starts with the slack `b = max(0, V_0(x0) - probability)`. An input is allowed if
+`Q_k(x, u) >= V_k(x) - b / (K - k)`, and then `b` changes by `Q_k(x, u) - V_k(x)`.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_envs.support.arrays import Bools, Floats, Ints
+from shield.core.batch import Batch
+from shield.core.compiled import Binding, bound, kernel
+from shield.core.fallback import BestEffort
+from shield.core.guard import broken_certificate
+from shield.core.proof import ValueFunctions
+from shield.core.slack.search import Search
+
+
+class ValueProof(ValueFunctions):
+    """The base of proofs by V, Q and π, which gives them their guard."""
+
+    def guard(self, batch: Batch) -> SlackGuard:
+        return SlackGuard(self, batch)
+
+    def best_controls(self, states: Floats, steps: Ints) -> Floats:
+        inputs, lost = self.controls(states, steps), self.values(states, steps) == 0
+        if lost.any():
+            inputs[lost] = self._best_effort.controls(states[lost], steps[lost])
+        return inputs
+
+    @cached_property
+    def _best_effort(self) -> BestEffort:
+        return BestEffort(self)
+
+
+class Accounts(NamedTuple):
+    slack: Floats
+    values: Floats
+    enough: Floats  # The least Q that the row may accept.
+    q: Floats
+    refused: Bools
+
+
+class SlackGuard(Binding):
+    def __init__(self, proof: ValueProof, batch: Batch) -> None:
+        self._proof, self._batch, self._task = proof, batch, proof.problem.task
+        self._search, count = Search(proof.problem.system.inputs), len(batch.x)
+        slack, values, enough, q = np.zeros((4, count))
+        self._accounts = Accounts(slack, values, enough, q, np.zeros(count, dtype=np.bool_))
+        self._bind()
+
+    def _bind(self) -> None:
+        batch, own = self._batch, self._accounts
+        self._set_thresholds = bound(
+            _thresholds, own, batch.steps, self._task.horizon, batch.pending
+        )
+        self._charge = bound(_charge, own)
+
+    def start(self, rows: Ints, probability: float) -> Floats:
+        values = self._proof.values(self._batch.states[rows], self._batch.steps[rows])
+        self.slack[rows] = values - np.minimum(values, probability)
+        return values
+
+    @property
+    def slack(self) -> Floats:
+        return self._accounts.slack
+
+    def margins(self, live: Bools, inputs: Floats) -> Floats:
+        states, steps, own = self._batch.states, self._batch.steps, self._accounts
+        own.values[...] = self._proof.values(states, steps)
+        _thresholds(own, steps, self._task.horizon, live)
+        return self._proof.q_values(states, steps, inputs) - own.enough[:, None]
+
+    def commit(self) -> None:
+        proof, batch, own = self._proof, self._batch, self._accounts
+        own.values[...] = proof.values(batch.states, batch.steps)
+        if self._set_thresholds():
+            batch.end_decided(self._task)
+            self._set_thresholds()
+        q = proof.q_values(batch.states, batch.steps, batch.inputs[:, None], own.enough)
+        own.q[...] = q[:, 0]
+        if self._charge():
+            rows = own.refused.nonzero()[0]
+            batch.changed[rows] = True
+            self._search.replace(proof, batch, rows, own.enough[rows], own.q)
+            if self._charge():
+                raise broken_certificate()
+
+    def fallback(self, rows: Bools) -> Floats:
+        return self._proof.best_controls(self._batch.states[rows], self._batch.steps[rows])
+
+
+@kernel
+def _thresholds(own: Accounts, steps: Ints, horizon: int, live: Bools) -> bool:
+    """Fill `enough`. True if a live row's value is 0 or 1, so that its task may have ended."""
+    may_have_ended = False
+    for row in range(len(live)):
+        value, own.refused[row] = own.values[row], live[row]
+        own.enough[row] = value - own.slack[row] / (horizon - steps[row]) if live[row] else 0.0
+        may_have_ended |= live[row] and (value <= 0.0 or value >= 1.0)
+    return may_have_ended
+
+
+@kernel
+def _charge(own: Accounts) -> int:
+    """Let each refused row pass if its Q is enough. Returns how many stay refused."""
+    for row in range(len(own.q)):
+        if own.refused[row] and own.q[row] >= own.enough[row]:
+            own.refused[row] = False
+            own.slack[row] = max(own.slack[row] + (own.q[row] - own.values[row]), 0.0)
+    return own.refused.sum()
