@@ -6,35 +6,45 @@ import abc
 import contextlib
 import functools
 import hashlib
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+import pickle
+import re
+import sys
+from collections.abc import Callable, Iterator
+from types import CodeType, ModuleType
+from typing import Any, TypeVar
 
 import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+from numba.cpython.unsafe import numbers
+from numba.extending import is_jitted
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 # Untyped, since numba's stubs leave out the options and attributes used here.
-_njit: Any = numba.njit
+_numba: Any = numba
+_njit = functools.partial(_numba.njit, nogil=True, error_model="numpy")
+_INTERPRETED = _numba.config.DISABLE_JIT
+leading_zeros: Any = (lambda n: 64 - int(n).bit_length()) if _INTERPRETED else numbers.leading_zeros
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: F) -> Any:
     """A compiled function that Python calls."""
-    compiled = _njit(nogil=True, error_model="numpy")(function)
+    if _INTERPRETED:
+        return np.errstate(all="ignore")(function)
+    compiled = _njit(function)
     # With no writable folder for the cache, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
-        compiled.enable_caching()
-        # Numba watches only the function's own file, and would miss a change in one it calls.
-        index = compiled._cache._cache_file
-        folder = Path(function.__code__.co_filename).parent
-        index._source_stamp = (index._source_stamp, _digest(folder))
+        compiled._cache = _Cache(function)
     return compiled
 
 
-def inner(function: Callable[..., Any]) -> Any:
-    """A compiled function that only kernels of its own folder call, and that allocates nothing.
+def inner(function: F) -> F:
+    """A compiled function that only compiled ones call, and that allocates nothing.
 
     Skipping the reference counts of array arguments makes small calls several times faster.
     """
-    return _njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)(function)
+    return _njit(function, _nrt=False, forceinline=True)
 
 
 def bound(compiled: Any, *arguments: Any) -> Callable[[], Any]:
@@ -42,7 +52,7 @@ def bound(compiled: Any, *arguments: Any) -> Callable[[], Any]:
 
     Its calls skip matching their types, which is half the cost of a call on tiny arrays.
     """
-    entry = compiled.compile(tuple(numba.typeof(each) for each in arguments))
+    entry = compiled if _INTERPRETED else compiled.compile(tuple(map(numba.typeof, arguments)))
     return functools.partial(entry, *arguments)
 
 
@@ -60,7 +70,37 @@ class Binding(abc.ABC):
         self._bind()
 
 
-@functools.cache
-def _digest(folder: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return hashlib.sha256(b"".join(each for each in sources if b"@inner" in each)).hexdigest()
+class _Cache(FunctionCache):
+    """Numba watches only a kernel's own file, and would miss a change in what it inlines."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # The version is compared before the index is unpickled, which fails if a class has gone.
+        parts = repr([_njit.keywords, *_inlined(self._py_func, set())]).encode()
+        self._cache_file._version = numba.__version__, hashlib.sha256(parts).hexdigest()
+        return super().load_overload(sig, target_context)
+
+
+def _inlined(owner: Any, seen: set[Any]) -> Iterator[object]:
+    """The code, constants and fields that a function or a `NamedTuple` brings into a kernel."""
+    if owner in seen:
+        return
+    seen.add(owner)
+    names = re.findall(r"\w+", " ".join(map(str, owner.__annotations__.values())))
+    if isinstance(owner, type):
+        yield owner.__module__, owner.__name__, list(owner.__annotations__)
+    else:
+        for code in (codes := [owner.__code__]):
+            codes += [each for each in code.co_consts if isinstance(each, CodeType)]
+            yield code.co_code, [each for each in code.co_consts if each not in codes]
+            names += code.co_names
+        yield names, owner.__defaults__
+    for module in (modules := [sys.modules[owner.__module__]]):
+        for value in [vars(module)[name] for name in names if name in vars(module)]:
+            if is_jitted(value):
+                yield from _inlined(value.py_func, seen)
+            elif isinstance(value, type) and hasattr(value, "_fields"):
+                yield from _inlined(value, seen)
+            elif isinstance(value, ModuleType) and value not in (*modules, np):
+                modules.append(value)
+            elif isinstance(value, int | float | str | tuple | np.ndarray | np.generic):
+                yield pickle.dumps(value)

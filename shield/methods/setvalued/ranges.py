@@ -9,9 +9,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import leading_zeros
 
-from shield.core.compiled import inner, kernel
+from shield.core.compiled import inner, kernel, leading_zeros
 from shield.methods.setvalued.cover import ONE
 
 # Columns of `frame`, one row for each axis.
@@ -37,7 +36,7 @@ def locate(edges: Any, buckets: Any, frame: Any, axis: int, x: float) -> int:
 
 @inner
 def _level(first: int, last: int) -> int:
-    return 63 - leading_zeros(last - first + 1)  # type: ignore[call-arg]
+    return 63 - leading_zeros(last - first + 1)
 
 
 @inner
