@@ -1,9 +1,8 @@
 """Proven lower bounds on success, and shields under which any agent keeps them."""
 
 from shield import verify
-from shield.certification.certificate import Certificate
+from shield.certification.certificate import Certificate, load
 from shield.certification.certify import certify, maximum
-from shield.certification.storage import load
 from shield.core.alerts import GuaranteeWarning
 from shield.runtime.shield import Shield
 from shield.wrappers.single import ShieldWrapper

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from agents.cli.options import add_certify_options, certificate_from, check_outputs
 from agents.support.output import aligned, printable
 from safe_envs.support.errors import InputError
-
-if TYPE_CHECKING:
-    from shield.methods.interval import IntervalProof
+from shield.methods.interval import IntervalProof
+from shield.methods.interval.export import PRISM_FLOOR, export, paths_for, query
+from shield.methods.interval.method import Interval
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,12 +36,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from shield.methods.interval.export import PRISM_FLOOR, export, paths_for, query
-
-    if arguments.method not in (None, "auto", "interval"):
+    if arguments.method not in (None, "auto", Interval.name):
         raise InputError(f"only the interval method has an MDP to export, not {arguments.method}")
     if arguments.certificate is None:
-        arguments.method = "interval"
+        arguments.method = Interval.name
     form = arguments.format or ("prism" if arguments.output.endswith(".tra") else "drn")
     check_outputs([arguments.output, *map(str, paths_for(arguments.output, form))], arguments)
     certificate = certificate_from(arguments)
@@ -65,9 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _interval_proof(proof: Any, part: int | None) -> IntervalProof:
-    from shield.methods.interval import IntervalProof
-
-    if proof.method != "interval":
+    if proof.method != Interval.name:
         raise InputError(
             f"only the interval method has an MDP to export, and this certificate's method is "
             f"{proof.method}: certify with --method interval"

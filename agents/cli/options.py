@@ -8,18 +8,17 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import safe_envs
+import shield
 from agents.support.output import writable
 from safe_envs.benchmarks.catalogue import BUILT_IN
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError
+from shield.certification.certificate import Certificate, require_certificate_for
+from shield.methods.table import METHODS
 
-if TYPE_CHECKING:
-    from shield.certification.certificate import Certificate
-
-_METHODS = ("auto", "setvalued", "interval", "tube")
 # Passed to `shield.certify` where given, so that the defaults are stated there alone.
 _PASSED_ON = ("method", "cells", "samples", "confidence", "target", "time_limit")
 
@@ -49,7 +48,7 @@ def add_certify_options(parser: argparse.ArgumentParser, *, stored: bool = True)
         group.add_argument(
             "--certificate", metavar="FILE", help="use a stored certificate; PROBLEM may be omitted"
         )
-    group.add_argument("--method", choices=_METHODS, help="default: auto")
+    group.add_argument("--method", choices=("auto", *METHODS), help="default: auto")
     group.add_argument(
         "--cells", type=_cells, metavar="N[,N...]", help="grid cells on every axis, or on each"
     )
@@ -78,9 +77,11 @@ def add_certify_options(parser: argparse.ArgumentParser, *, stored: bool = True)
 def problem_from(arguments: argparse.Namespace) -> Problem:
     """PROBLEM or, where it is omitted, the stored certificate's."""
     if arguments.problem is not None:
-        if "_problem" not in arguments:
-            arguments._problem = safe_envs.load(arguments.problem, **dict(arguments.variations))
-        return arguments._problem  # type: ignore[no-any-return]
+        if "loaded_problem" not in arguments:
+            arguments.loaded_problem = safe_envs.load(
+                arguments.problem, **dict(arguments.variations)
+            )
+        return arguments.loaded_problem  # type: ignore[no-any-return]
     if getattr(arguments, "certificate", None) is None:
         raise InputError("give a PROBLEM (a built-in name or a TOML file), or --certificate FILE")
     if arguments.variations:
@@ -92,15 +93,8 @@ def certificate_from(arguments: argparse.Namespace) -> Certificate:
     """The stored certificate, checked against PROBLEM; or else a new one."""
     problem = problem_from(arguments)
     if getattr(arguments, "certificate", None) is not None:
-        from safe_envs.model.matching import difference
-
-        certificate = _stored(arguments)
-        if differing := difference(problem, certificate.problem):
-            raise InputError(
-                f"{arguments.certificate}: the certificate is for another problem than "
-                f"{arguments.problem}: they differ in the {differing}"
-            )
-        return certificate
+        require_certificate_for(problem, _stored(arguments))
+        return _stored(arguments)
     options = {name: getattr(arguments, name) for name in _PASSED_ON}
     options = {name: value for name, value in options.items() if value is not None}
     if "time_limit" in options and "target" not in options:
@@ -109,8 +103,6 @@ def certificate_from(arguments: argparse.Namespace) -> Certificate:
         from safe_envs.tables.noise_file import read_noise
 
         options["samples"] = read_noise(arguments.samples, states=problem.state_names)
-    import shield
-
     robust = not arguments.unsafe_baseline
     return shield.certify(problem, seed=arguments.seed, robust=robust, **options)
 
@@ -160,11 +152,9 @@ def _inputs(arguments: argparse.Namespace) -> Iterator[str | Path]:
 def _stored(arguments: argparse.Namespace) -> Certificate:
     if flags := certify_flags_given(arguments):
         raise InputError(f"{flags[0]} shapes a new certificate: it cannot go with --certificate")
-    if "_stored" not in arguments:
-        import shield
-
-        arguments._stored = shield.load(arguments.certificate)
-    return arguments._stored  # type: ignore[no-any-return]
+    if "loaded_certificate" not in arguments:
+        arguments.loaded_certificate = shield.load(arguments.certificate)
+    return arguments.loaded_certificate  # type: ignore[no-any-return]
 
 
 def _cells(text: str) -> int | tuple[int, ...]:

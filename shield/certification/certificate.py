@@ -6,23 +6,23 @@ import copy
 import math
 import os
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safe_envs.model.matching import difference
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_floats
+from shield.certification import storage
 from shield.core.alerts import GuaranteeWarning
-from shield.core.noise_quantiles import NoiseQuantiles
-from shield.core.proof import Proof
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
+class Certificate(storage.Contents):
     """Lower bounds on success, and a controller that attains them. Made by `certify` or `load`.
 
     States are physical: one of shape (n,), or a batch of shape (batch, n). A step is one number,
@@ -34,14 +34,6 @@ class Certificate:
         samples: How many noise samples the proof used, or "exact".
         robust: False for the unsafe baseline, which ignores uncertainty and disturbance.
     """
-
-    problem: Problem
-    confidence: float
-    samples: int | str
-    robust: bool
-    proof: Proof
-    noise_quantiles: NoiseQuantiles
-    notes: dict[str, Any] = field(default_factory=dict)  # JSON-ready additions to the summary.
 
     @property
     def method(self) -> str:
@@ -76,7 +68,7 @@ class Certificate:
             message = "the bound is 0 at this state: the control is a best effort, with no promise"
             warnings.warn(message, GuaranteeWarning, stacklevel=2)
         inputs = self.proof.best_controls(states, steps)
-        return inputs[0] if single else inputs  # type: ignore[no-any-return]
+        return inputs[0] if single else inputs
 
     def summary(self) -> dict[str, Any]:
         """JSON-ready facts. `start_bound` holds on the whole start box."""
@@ -84,9 +76,7 @@ class Certificate:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained file, atomically. `shield.load` reads it."""
-        from shield.certification.storage import save
-
-        save(self, path)
+        storage.write(self, path)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Certificate:
         return self
@@ -127,6 +117,24 @@ class Certificate:
         if steps.shape not in ((), (len(batch),)):
             raise InputError(f"step has shape {steps.shape}, expected () or ({len(batch)},)")
         return batch, np.full(len(batch), steps, dtype=np.int64), states.ndim == 1
+
+
+def load(path: str | os.PathLike[str]) -> Certificate:
+    """Read a file that `Certificate.save` wrote. No code in it is run.
+
+    Checksums catch damage, not forgery: `shield.verify.check` re-checks the proof itself.
+    """
+    return Certificate(**vars(storage.read(path)))
+
+
+def require_certificate_for(problem: Problem, certificate: Certificate) -> None:
+    if not isinstance(certificate, Certificate):
+        raise InputError(f"certificate must come from certify or load, got {certificate!r}")
+    if what := difference(certificate.problem, problem):
+        raise InputError(
+            f"the certificate is for another problem ({certificate.problem.name!r}, not "
+            f"{problem.name!r}): they differ in the {what}"
+        )
 
 
 def shown(bound: float, digits: int = 4) -> str:

@@ -18,20 +18,15 @@ from safe_envs.support.errors import InputError, as_count, as_probability, unkno
 from safe_envs.support.limits import memory_budget
 from shield.certification.certificate import Certificate, shown
 from shield.certification.choice import prove
+from shield.certification.diagnosis import flaw_in
 from shield.core.alerts import GuaranteeWarning
+from shield.core.method import Method
 from shield.core.noise_quantiles import NoiseQuantiles
-from shield.core.noise_source import NoiseSource, samples_for, unseen_loss
+from shield.core.noise_source import NoiseSource, default_samples, samples_for, unseen_loss
 from shield.core.request import Attempt, Request
-from shield.methods.compose.proofs import Maximum
+from shield.methods.compose.proofs import Maximum, value_proofs
+from shield.methods.table import METHODS, either, method_named, methods_that
 
-METHODS = ("auto", "setvalued", "interval", "tube")
-_TAKEN_BY = {
-    "cells": ("auto", "setvalued", "interval"),
-    "nominal": ("interval",),
-    "targets": ("interval",),
-    "merge_radius": ("interval",),
-    "plans": ("auto", "tube"),
-}
 _USUAL_PROMISE = 0.95
 
 
@@ -75,8 +70,9 @@ def certify(
         plans: Your own backup plans `(u0, F)` for "tube", meaning `u = u0 + F x`.
     """
     problem = load(problem)
-    if not isinstance(method, str) or method not in METHODS:
-        raise unknown("method", method, METHODS)
+    if not isinstance(method, str) or method not in ("auto", *METHODS):
+        raise unknown("method", method, ("auto", *METHODS))
+    chosen = None if method == "auto" else method_named(method)
     if not isinstance(robust, bool | np.bool_):
         raise InputError(f"robust must be True or False, got {robust!r}")
     confidence = as_probability(confidence, "confidence", closed=False)
@@ -84,20 +80,25 @@ def certify(
         problem.system.pin(problem.system.nominal_point[None], nominal)
     model = problem if robust else problem.without_uncertainty(dict(nominal or {}))
     given = {"nominal": nominal if robust else None, "targets": targets, "plans": plans}
-    options = _options(method, cells=cells, merge_radius=merge_radius, **given)
+    options = _options(chosen, cells=cells, merge_radius=merge_radius, **given)
     limit = memory_budget() if memory_limit is None else _positive(memory_limit, "memory_limit")
+    default = (chosen.default_samples if chosen else default_samples)(problem.noise)
     request = Request(
         cells=_cells(problem, options.pop("cells", None)),
         target=None if target is None else as_probability(target, "target"),
         seconds=_positive(time_limit, "time_limit"),
         memory=min(limit, memory_budget()),
         problem=model,
-        supply=NoiseSource.of(problem, samples, method, as_count(seed, "seed", least=0)),
+        noise=NoiseSource.of(problem, samples, default, as_count(seed, "seed", least=0)),
+        samples_given=samples is not None,
         risk=(1 - confidence) * (1 - 1e-9),
         options=options,
     )
-    attempt = prove(method, request)
-    tails = NoiseQuantiles.of(request.supply.known_gaussian or request.supply.evidence)
+    if chosen and request.noise.count == "exact" and not chosen.takes_exact_noise:
+        others = either(methods_that(lambda each: each.takes_exact_noise))
+        raise InputError(f'the {method} method counts samples: for "exact" use {others}')
+    attempt = prove(chosen, request)
+    tails = NoiseQuantiles.of(request.noise.known_gaussian or request.noise.evidence)
     confidence = 1.0 if attempt.samples == "exact" else confidence
     notes = _notes(request, attempt)
     return Certificate(
@@ -123,7 +124,7 @@ def maximum(first: Certificate, *others: Certificate) -> Certificate:
     confidence = 1 - sum(1 - each.confidence for each in every)
     if confidence <= 0:
         raise InputError("the certificates' risks add up to 1 or more: raise their confidence")
-    members: list[Any] = [each.proof for each in every]
+    members = value_proofs(each.proof for each in every)
     flat = [
         one for each in members for one in (each.members if isinstance(each, Maximum) else [each])
     ]
@@ -134,13 +135,13 @@ def maximum(first: Certificate, *others: Certificate) -> Certificate:
     )
 
 
-def _options(method: str, **given: Any) -> dict[str, Any]:
+def _options(method: Method | None, **given: Any) -> dict[str, Any]:
     options = {name: value for name, value in given.items() if value is not None}
     for name in options:
-        if method not in _TAKEN_BY[name]:
-            raise InputError(
-                f"{name} belongs to method {' or '.join(_TAKEN_BY[name])}, not {method}"
-            )
+        takers = [each for each in map(method_named, METHODS) if name in each.options]
+        if not any(each.name == method.name if method else each.is_automatic for each in takers):
+            chosen = method.name if method else "auto"
+            raise InputError(f"{name} belongs to method {either(takers)}, not {chosen}")
     return options
 
 
@@ -178,8 +179,6 @@ def _notes(request: Request, attempt: Attempt) -> dict[str, Any]:
 def _flawed_task(request: Request, attempt: Attempt) -> str | None:
     if attempt.start > 0:
         return None
-    from shield.certification.diagnosis import flaw_in
-
     flaw = flaw_in(request.problem.task)
     return flaw and f"the start box is certified at 0. {flaw}"
 

@@ -10,90 +10,110 @@ from dataclasses import replace
 from typing import Any
 
 from safe_envs.model.matching import difference
+from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Part
 from safe_envs.support.errors import InputError
-from safe_envs.support.limits import MAX_GRID_DIMENSION
 from shield.certification.refine import refine
-from shield.core.request import Attempt, Request, solve_once
-from shield.methods.compose.parts import obstacle_to_parts, part_problem
-from shield.methods.compose.proofs import Maximum, Product
+from shield.core.method import Method, Unsuited
+from shield.core.noise_source import NoiseSource
+from shield.core.request import Attempt, Request
+from shield.core.slack.guard import ValueProof
+from shield.methods.compose.parts import part_problem, parts_refusal
+from shield.methods.compose.proofs import Maximum, Product, value_proofs
+from shield.methods.table import either, methods_that
 
 # Below this bound on the start box, `auto` tries its second method too.
 _GOOD_START = 0.99
 _SECOND_SHARE = 0.1
-_MOST_STATES_FOR_A_SECOND_GRID = 4
 
 
-def prove(method: str, request: Request) -> Attempt:
-    problem = request.problem
-    if method != "tube" and "plans" not in request.options and not obstacle_to_parts(problem):
+def prove(method: Method | None, request: Request, is_part: bool = False) -> Attempt:
+    """With no `method`, choose."""
+    named = [method] if method else methods_that(lambda each: _is_asked_for(each, request))
+    whole = [each.name for each in named if not each.works_by_parts]
+    no_parts = parts_refusal(request.problem) or (whole and f"{whole[0]} has none")
+    if not no_parts:
         return _part_by_part(method, request)
-    if request.cells is not None and len(request.cells) != problem.system.state_dimension:
-        raise InputError(
-            f"cells are for a part, but {obstacle_to_parts(problem) or 'tube has none'}"
-        )
-    return _automatic(request) if method == "auto" else _whole(method, request)
+    if request.cells is not None and len(request.cells) != request.problem.system.state_dimension:
+        raise InputError(f"cells are for a part, but {no_parts}")
+    return _whole(method, request) if method else _automatic(request, is_part)
 
 
-def _whole(method: str, request: Request) -> Attempt:
-    return solve_once(method, request) if request.target is None else refine(method, request)
-
-
-def _automatic(request: Request) -> Attempt:
-    methods, reason = _ranked(request)
-    if len(methods) == 1:
-        return _noted(_whole(methods[0], _for(methods[0], request)), f"{methods[0]}: {reason}")
-    began, share = time.monotonic(), request.risk * _SECOND_SHARE
-    first = replace(request, risk=request.risk - share, seconds=0.7 * request.seconds)
-    one = _whole(methods[0], _for(methods[0], first))
-    if one.start >= (request.target or _GOOD_START) and "plans" not in request.options:
-        return _noted(one, f"{methods[0]}: {reason}")
-    second = replace(request, risk=share, seconds=request.seconds - (time.monotonic() - began))
+def _whole(method: Method, request: Request) -> Attempt:
     try:
-        other = _whole(methods[1], _for(methods[1], second))
+        if reason := method.refusal(request.problem):
+            raise Unsuited(reason)
+        return method.attempt(request) if request.target is None else refine(method, request)
+    except Unsuited as error:
+        others = methods_that(lambda m: m.name != method.name and not m.refusal(request.problem))
+        advice = f"; try the method {either(others)}" if others else ""
+        raise InputError(f"{error}{advice}") from None
+
+
+def _automatic(request: Request, is_part: bool) -> Attempt:
+    first, *rest = _ranked(request, is_part)
+    choice = f"{first.name}: {first.rank(request).reason}"
+    if not rest:
+        return _noted(_whole(first, _for(first, request)), choice)
+    began, share, second = time.monotonic(), request.risk * _SECOND_SHARE, rest[0]
+    most = replace(request, risk=request.risk - share, seconds=0.7 * request.seconds)
+    one = _whole(first, _for(first, most))
+    if one.start >= (request.target or _GOOD_START) and not request.options:
+        return _noted(one, choice)
+    left = replace(request, risk=share, seconds=request.seconds - (time.monotonic() - began))
+    try:
+        other = _whole(second, _for(second, left))
     except InputError as error:
-        if "plans" in request.options:
+        if request.options:
             raise
-        return _noted(one, f"{methods[0]}: {reason}; {methods[1]} was refused: {error}")
+        return _noted(one, f"{choice}; {second.name} was refused: {error}")
     better = max(one, other, key=lambda attempt: attempt.start)
-    counts = max(one.samples, other.samples)
-    both = Attempt(Maximum([one.proof, other.proof]), counts, better.notes)
-    for alone, left_out in ((one, methods[1]), (other, methods[0])):
+    if not (isinstance(one.proof, ValueProof) and isinstance(other.proof, ValueProof)):
+        return _noted(better, f"{better.proof.method}: the better of {first.name}, {second.name}")
+    counts = [each.samples for each in (one, other) if each.samples != "exact"]
+    both = Attempt(Maximum([one.proof, other.proof]), max(counts, default="exact"), better.notes)
+    for alone, left_out in ((one, second.name), (other, first.name)):
         if alone.start >= both.start and alone.proof.mean() >= both.proof.mean() - 1e-4:
             return _noted(alone, f"{alone.proof.method}: {left_out} was tried too and adds nothing")
-    return _noted(both, f"the maximum of {' and '.join(methods)}: each is better somewhere")
+    return _noted(both, f"the maximum of {first.name} and {second.name}: each is better somewhere")
 
 
-def _ranked(request: Request) -> tuple[list[str], str]:
-    """The methods worth trying, best first, and the reason for the first."""
-    from shield.methods.tube import obstacle_to
-
-    states, has_plans = request.problem.system.state_dimension, "plans" in request.options
-    if request.cells is not None:
-        return ["setvalued", "tube"] if has_plans else ["setvalued"], "a grid was given"
-    obstacle = obstacle_to(request.problem)
-    if obstacle and not has_plans:
-        if states > MAX_GRID_DIMENSION:
-            raise InputError(
-                f"no method can certify this problem: {states} states are too many for a grid "
-                f"(limit {MAX_GRID_DIMENSION}), and tube cannot take it: {obstacle}"
-            )
-        return ["setvalued"], "the task needs a grid"
-    if states <= 2:
-        return ["setvalued", "tube"], "a fine grid fits"
-    second = ["setvalued"] if states <= _MOST_STATES_FOR_A_SECOND_GRID else []
-    return ["tube", *second], f"a grid over {states} states would be coarse"
+def _ranked(request: Request, is_part: bool) -> list[Method]:
+    """The methods worth trying, best first."""
+    able, refusals = [], []
+    for method in methods_that(lambda each: each.is_automatic):
+        fits_grid = request.cells is None or "cells" in method.options
+        if _is_asked_for(method, request):
+            able.append(method)
+        elif fits_grid and (not is_part or issubclass(method.proof, ValueProof)):
+            reason = method.refusal(request.problem)
+            refusals.append(reason)
+            able += [] if reason else [method]
+    if not able:
+        raise InputError(f"no method can certify this problem: {'; '.join(map(str, refusals))}")
+    first, *rest = sorted(able, key=lambda method: -method.rank(request).priority)
+    return [first, *(method for method in rest if method.rank(request).priority > 0)]
 
 
-def _for(method: str, request: Request) -> Request:
-    return request if method == "tube" else replace(request, options={})
+def _is_asked_for(method: Method, request: Request) -> bool:
+    return any(name in method.options for name in request.options)
+
+
+def _for(method: Method, request: Request) -> Request:
+    """The request with this method's options alone, and exact noise if that is its default."""
+    noise, source = request.problem.noise, request.noise
+    is_exact = not request.samples_given and method.default_samples(noise) == "exact"
+    if is_exact and isinstance(noise, Gaussian):
+        source = NoiseSource(noise)
+    options = {name: value for name, value in request.options.items() if name in method.options}
+    return replace(request, noise=source, options=options)
 
 
 def _noted(attempt: Attempt, choice: str) -> Attempt:
     return replace(attempt, notes={"choice": choice, **attempt.notes})
 
 
-def _part_by_part(method: str, request: Request) -> Attempt:
+def _part_by_part(method: Method | None, request: Request) -> Attempt:
     parts, distinct, which = request.problem.parts, list[Request](), []
     for part in parts:
         own = _part_request(request, part)
@@ -106,14 +126,14 @@ def _part_by_part(method: str, request: Request) -> Attempt:
         "memory": request.memory / len(distinct),
         "target": request.target and 1 - (1 - request.target) / len(parts) * (1 - 1e-6),
     }
-    attempts = [prove(method, replace(own, **shares)) for own in distinct]
+    attempts = [prove(method, replace(own, **shares), is_part=True) for own in distinct]
     notes = dict(min(attempts, key=lambda attempt: attempt.start).notes)
     if "choice" in notes:
         notes["choice"] = f"{len(parts)} parts, one at a time, by {notes['choice']}"
     if "explanation" in notes.get("refinement", ()):
         text = f"For the weakest part: {notes['refinement']['explanation']}"
         notes["refinement"] = {**notes["refinement"], "explanation": text}
-    proof = Product(request.problem, [attempt.proof for attempt in attempts], which)
+    proof = Product(request.problem, value_proofs(attempt.proof for attempt in attempts), which)
     return Attempt(proof, max(attempt.samples for attempt in attempts), notes)
 
 
@@ -132,13 +152,13 @@ def _part_request(request: Request, part: Part) -> Request:
         options["nominal"] = (
             {name: given[name] for name in names if name in given} if names else given
         )
-    supply = request.supply.select(list(part.states))
-    return replace(request, problem=problem, supply=supply, cells=cells, options=options)
+    noise = request.noise.select(list(part.states))
+    return replace(request, problem=problem, noise=noise, cells=cells, options=options)
 
 
 def _are_alike(one: Request, other: Request) -> bool:
     """Whether one proof serves both. Two columns of a log may differ in distribution."""
-    if one.supply.known_gaussian is None or difference(one.problem, other.problem):
+    if one.noise.known_gaussian is None or difference(one.problem, other.problem):
         return False
     return _settings(one) == _settings(other)
 

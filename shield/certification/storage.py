@@ -4,25 +4,40 @@ from __future__ import annotations
 
 import json
 import os
+from dataclasses import dataclass, field
 from typing import Any
 
 from safe_envs.files.archive import read_archive, write_archive
 from safe_envs.files.problem_record import problem_record, restore_problem
 from safe_envs.model.noise import Gaussian
+from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count, as_probability, require_shape
-from shield.certification.certificate import Certificate
 from shield.core.noise_quantiles import NoiseQuantiles
+from shield.core.proof import Proof
 from shield.methods.table import restore
 
 VERSION = 1
 
 
-def save(certificate: Certificate, path: str | os.PathLike[str]) -> None:
+@dataclass(frozen=True, eq=False, repr=False)
+class Contents:
+    """All that a certificate holds, and so all that its file does."""
+
+    problem: Problem
+    confidence: float
+    samples: int | str
+    robust: bool
+    proof: Proof
+    noise_quantiles: NoiseQuantiles
+    notes: dict[str, Any] = field(default_factory=dict)  # JSON-ready additions to the summary.
+
+
+def write(certificate: Contents, path: str | os.PathLike[str]) -> None:
     """Write one self-contained file, atomically."""
     proof = certificate.proof
     is_own = proof.problem is certificate.problem
     content = {
-        "method": certificate.method,
+        "method": proof.method,
         "confidence": certificate.confidence,
         "samples": certificate.samples,
         "robust": certificate.robust,
@@ -35,11 +50,7 @@ def save(certificate: Certificate, path: str | os.PathLike[str]) -> None:
     write_archive(path, "certificate", VERSION, content)
 
 
-def load(path: str | os.PathLike[str]) -> Certificate:
-    """Read a file that `Certificate.save` wrote. No code in it is run.
-
-    Checksums catch damage, not forgery: `shield.verify.check` re-checks the proof itself.
-    """
+def read(path: str | os.PathLike[str]) -> Contents:
     with read_archive(path, "certificate", VERSION) as content:
         problem = restore_problem(content["problem"])
         robust, nominal = content["robust"], content["nominal"]
@@ -64,7 +75,7 @@ def load(path: str | os.PathLike[str]) -> Certificate:
             samples = as_count(samples, "samples")
         tails = NoiseQuantiles.from_record(content["tails"])
         require_shape(tails.low, (problem.system.state_dimension, len(tails.levels)), "the tails")
-        return Certificate(problem, confidence, samples, robust, proof, tails, _notes(content))
+        return Contents(problem, confidence, samples, robust, proof, tails, _notes(content))
 
 
 def _notes(content: dict[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainccinv
 
-from safe_envs.model.noise import Gaussian, Sampler, SampleTable
+from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count
 from safe_envs.support.limits import require_memory
@@ -16,7 +16,6 @@ from safe_envs.tables.dependence import warn_if_autocorrelated
 from shield.core.alerts import GuaranteeWarning
 from shield.core.proof import Evidence
 
-DRAWS, INTERVAL_DRAWS = 200_000, 20_000
 BYTES_PER_NUMBER = 48  # A sample's entry, with the copies that sorting makes.
 
 
@@ -29,17 +28,17 @@ class NoiseSource:
     seed: int = 0
 
     @classmethod
-    def of(cls, problem: Problem, samples: Any, method: str, seed: int) -> NoiseSource:
-        """Interpret `certify`'s `samples`."""
+    def of(cls, problem: Problem, samples: Any, default: int | str, seed: int) -> NoiseSource:
+        """Interpret `certify`'s `samples`. A table's default is all its rows."""
         noise = problem.noise
-        is_noiseless = isinstance(noise, Gaussian) and not noise.covariance.any()
-        if isinstance(samples, str) or (samples is None and is_noiseless and method != "interval"):
-            return cls(_exact(problem, samples, method))
+        if samples is None and not isinstance(noise, SampleTable):
+            samples = default
+        if isinstance(samples, str):
+            return cls(_exact(problem, samples))
         is_array = isinstance(samples, list | tuple | SampleTable) or np.ndim(samples) > 0
         if is_array or isinstance(noise, SampleTable):
             return cls(_logged(problem, samples, is_array))
-        default = INTERVAL_DRAWS if method == "interval" else DRAWS
-        count = default if samples is None else as_count(samples, "samples")
+        count = as_count(samples, "samples")
         return cls(np.zeros((0, noise.dimension)), noise, seed).redrawn(count)
 
     @property
@@ -65,6 +64,10 @@ class NoiseSource:
         return NoiseSource(evidence, self.origin and self.origin.select(axes), self.seed)
 
 
+def default_samples(noise: Noise) -> int | str:
+    return "exact" if isinstance(noise, Gaussian) and not noise.covariance.any() else 200_000
+
+
 def unseen_loss(problem: Problem, count: int, risk: float) -> float:
     """About what a bound loses over the horizon to noise beyond all `count` samples."""
     outside = 2 * problem.system.state_dimension
@@ -88,13 +91,11 @@ def rounded_up(count: float) -> int:
     return int(-(-count // unit) * unit)
 
 
-def _exact(problem: Problem, samples: str | None, method: str) -> Gaussian:
-    if samples not in (None, "exact"):
+def _exact(problem: Problem, samples: str) -> Gaussian:
+    if samples != "exact":
         raise InputError(f'samples must be a count, an array or "exact", got {samples!r}')
     if not isinstance(problem.noise, Gaussian):
         raise InputError('samples="exact" needs Gaussian noise; this noise is known by samples')
-    if method == "interval":
-        raise InputError('the interval method counts samples: for "exact" use setvalued or tube')
     return problem.noise
 
 

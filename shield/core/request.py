@@ -15,18 +15,22 @@ from shield.core.proof import Proof
 @dataclass(frozen=True, eq=False)
 class Request:
     problem: Problem
-    supply: NoiseSource
+    noise: NoiseSource
     risk: float
     cells: Sequence[int] | None
     options: Mapping[str, Any]  # Arguments that belong to one method.
+    samples_given: bool
     target: float | None
     seconds: float
     memory: float
 
+    def shortfall(self, attempt: Attempt) -> float:
+        return (self.target or 0) - attempt.start
+
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    proof: Any
+    proof: Proof
     samples: int | str
     notes: dict[str, Any] = field(default_factory=dict)
 
@@ -34,23 +38,3 @@ class Attempt:
     def start(self) -> float:
         """The bound on the whole start box."""
         return self.proof.lowest(self.proof.problem.task.initial)
-
-
-def solve_once(method: str, request: Request) -> Attempt:
-    """Run one method as it is asked, on the whole problem."""
-    problem, evidence, risk = request.problem, request.supply.evidence, request.risk
-    proof: Proof
-    if method == "setvalued":
-        from shield.methods import setvalued
-
-        proof = setvalued.solve(problem, evidence, risk, cells=request.cells)
-    elif method == "tube":
-        from shield.methods import tube
-
-        proof = tube.solve(problem, evidence, risk, **request.options)
-    else:
-        from shield.methods import interval
-
-        samples: Any = evidence
-        proof = interval.solve(problem, samples, risk, cells=request.cells, **request.options)
-    return Attempt(proof, request.supply.count)

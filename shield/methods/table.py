@@ -1,24 +1,42 @@
-"""From a stored record back to a proof."""
+"""The methods, by name. Each is imported when it is first asked for."""
 
 from __future__ import annotations
 
-import importlib
+import pkgutil
+from collections.abc import Callable
 
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import unknown
+from shield.core.method import Method
 from shield.core.proof import Proof, Record
 from shield.methods.compose.proofs import Maximum, Product
 
-_METHODS = {"setvalued": "SetValuedProof", "interval": "IntervalProof", "tube": "TubeProof"}
+METHODS = {
+    "setvalued": "shield.methods.setvalued.method:SetValued",
+    "interval": "shield.methods.interval.method:Interval",
+    "tube": "shield.methods.tube.method:Tubes",
+}
+
+
+def method_named(name: str) -> Method:
+    return pkgutil.resolve_name(METHODS[name])()  # type: ignore[no-any-return]
+
+
+def methods_that(test: Callable[[Method], object]) -> list[Method]:
+    return [method for method in map(method_named, METHODS) if test(method)]
+
+
+def either(methods: list[Method]) -> str:
+    return " or ".join(method.name for method in methods)
 
 
 def restore(problem: Problem, record: Record) -> Proof:
+    """From a stored record back to a proof."""
     kind = str(record.get("kind")) if isinstance(record, dict) else None
     if kind == "maximum":
         return Maximum.from_record(problem, record, restore)
     if kind == "product":
         return Product.from_record(problem, record, restore)
-    if kind not in _METHODS:
-        raise unknown("kind of proof", kind, [*_METHODS, "maximum", "product"])
-    proof = getattr(importlib.import_module(f"shield.methods.{kind}"), _METHODS[kind])
-    return proof.from_record(problem, record)  # type: ignore[no-any-return]
+    if kind not in METHODS:
+        raise unknown("kind of proof", kind, [*METHODS, "maximum", "product"])
+    return method_named(kind).proof.from_record(problem, record)  # type: ignore[no-any-return]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
+import pkgutil
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,6 +15,7 @@ from safe_envs.support.errors import InputError
 from shield.certification.certificate import Certificate
 from shield.core.proof import Proof
 from shield.methods.compose.proofs import Maximum, Product
+from shield.methods.table import method_named
 
 
 def check(certificate: Certificate) -> list[str]:
@@ -48,13 +49,7 @@ def _sample_counts(proof: Proof) -> list[int]:
     if isinstance(proof, Maximum | Product):
         within = proof.members if isinstance(proof, Maximum) else proof.proofs
         return [count for each in within for count in _sample_counts(each)]
-    record = proof.record()
-    if proof.method == "interval":
-        return [int(record["weights"].sum())]
-    if proof.method == "tube":
-        count = record["noise"]["samples"]
-    else:
-        count = record["covers"][0]["source"].get("count")
+    count = method_named(proof.method).sample_count(proof.record())
     return [count] if isinstance(count, int) else []
 
 
@@ -78,7 +73,7 @@ def _check_proof(proof: Proof) -> Iterator[str]:
         )
         yield from _check_within(proof, "part proof", list(proof.proofs))
     else:
-        yield from importlib.import_module(f"shield.verify.{proof.method}").check(proof)
+        yield from pkgutil.resolve_name(method_named(proof.method).checker)(proof)
 
 
 def _check_within(whole: Proof, label: str, proofs: list[Proof]) -> Iterator[str]:

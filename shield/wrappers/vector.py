@@ -14,15 +14,12 @@ from safe_envs.envs.vector import masked
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError
-from shield.certification.certificate import Certificate
+from shield.certification.certificate import Certificate, require_certificate_for
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
+from shield.wrappers.adapters import inputs_for, require_applied, require_own_actions
 from shield.wrappers.single import (
     checked_penalty,
     corrections,
-    inputs_for,
-    require_applied,
-    require_match,
-    require_own_actions,
     shield_info,
     slack_share,
     with_slack,
@@ -52,7 +49,7 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         super().__init__(env)
         self.shield = Shield(certificate, probability, false_alarm_rate=false_alarm_rate)
         for problem in _problems_of(env.unwrapped):
-            require_match(certificate, problem)
+            require_certificate_for(problem, certificate)
         self._problem, self._penalty = certificate.problem, checked_penalty(penalty)
         require_own_actions(env.single_action_space, spaces_of(self._problem)[1])
         own_mode = getattr(env.unwrapped, "autoreset_mode", None)

@@ -12,7 +12,7 @@ from safe_envs.model.task import Task
 from safe_envs.support.errors import InputError
 
 
-def obstacle_to_parts(problem: Problem) -> str | None:
+def parts_refusal(problem: Problem) -> str | None:
     """Why the problem cannot be certified part by part, or None."""
     if not problem.parts:
         return "it names no parts"
@@ -25,7 +25,7 @@ def obstacle_to_parts(problem: Problem) -> str | None:
 
 def part_problem(problem: Problem, part: Part) -> Problem:
     """The part's model. It holds for as long as every other part is safe."""
-    if reason := obstacle_to_parts(problem):
+    if reason := parts_refusal(problem):
         raise InputError(f"cannot certify {problem.name!r} part by part: {reason}")
     states, task = list(part.states), problem.task
     cells = problem.cells and [problem.cells[axis] for axis in states]

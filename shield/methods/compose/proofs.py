@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -13,12 +13,12 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_count
-from shield.core.proof import Record
+from shield.core.proof import Proof, Record
 from shield.core.records import stored_array, stored_list
 from shield.core.slack.guard import ValueProof
 from shield.methods.compose.parts import part_problem
 
-Restore = Callable[[Problem, Record], Any]
+Restore = Callable[[Problem, Record], Proof]
 _MEAN_POINTS = 2**16
 _START_PIECES = 64
 
@@ -90,7 +90,7 @@ class Maximum(ValueProof):
 
     @classmethod
     def from_record(cls, problem: Problem, record: Record, restore: Restore) -> Maximum:
-        return cls([restore(problem, each) for each in stored_list(record, "members")])
+        return cls(value_proofs(restore(problem, each) for each in stored_list(record, "members")))
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +185,20 @@ class Product(ValueProof):
         if not len(sizes) == len(set(which)) == len(records):
             raise InputError("each proof must serve one or more parts of one size")
         first = [part_problem(problem, parts[which.index(own)]) for own in range(len(records))]
-        return cls(problem, [restore(*pair) for pair in zip(first, records, strict=True)], which)
+        return cls(problem, value_proofs(map(restore, first, records)), which)
+
+
+def value_proofs(proofs: Iterable[Proof]) -> list[ValueProof]:
+    """`proofs`, if they are all of the kind that can be combined."""
+    found = []
+    for proof in proofs:
+        if not isinstance(proof, ValueProof):
+            raise InputError(
+                f"a {proof.method} proof has a shield of its own and no Q function, so it cannot "
+                "be combined with others: use the certificate with the best bound alone"
+            )
+        found.append(proof)
+    return found
 
 
 def _largest(arrays: list[Floats]) -> Floats:

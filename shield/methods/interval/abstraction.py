@@ -12,8 +12,7 @@ import numpy as np
 
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
-from safe_envs.support.errors import InputError
-from safe_envs.support.limits import MAX_GRID_DIMENSION, require_memory
+from safe_envs.support.limits import require_memory
 from shield.core.compiled import kernel
 from shield.core.grid import Grid
 from shield.methods.interval.backward import Indices, enabled_actions
@@ -109,11 +108,6 @@ def abstract(
     """The arguments are those of `solve`. `noise_width` serves only to refuse a size early."""
     system = problem.system
     dimension = system.state_dimension
-    if dimension > MAX_GRID_DIMENSION:
-        raise InputError(
-            f"the interval method grids the state, and {dimension} dimensions are past the limit "
-            f"of {MAX_GRID_DIMENSION}: give the problem parts, or use the method tube"
-        )
     counts = choose_cells(problem, cells)
     size = math.prod(count + 2 for count in counts)
     per_cell = 400 * dimension + 16 * problem.task.horizon

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from safe_envs.model.plants.system import System
 from safe_envs.model.sets import Box, ConvexSet
 from safe_envs.support.arrays import Floats, Ints
-from safe_envs.support.errors import InputError
 from safe_envs.support.limits import require_memory
 from shield.core.compiled import inner, kernel
+from shield.core.method import Unsuited
 from shield.core.work import in_parallel
 
 Indices = NDArray[np.int32]
@@ -47,9 +47,8 @@ def face_normals(B: Floats, inputs: ConvexSet) -> Floats:
             hull = ConvexHull((points[:, None] + summand).reshape(-1, len(moved)))
             points = hull.points[hull.vertices]
     except QhullError:
-        raise InputError(
-            "the faces of the backward reachable sets are too nearly parallel to be found: use "
-            "the method setvalued"
+        raise Unsuited(
+            "the faces of the backward reachable sets are too nearly parallel to be found"
         ) from None
     faces = hull.equations[:, :-1]
     faces = faces[np.unique(faces.round(13), axis=0, return_index=True)[1]]

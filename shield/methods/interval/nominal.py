@@ -12,6 +12,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
 from shield.core.grid import Grid
+from shield.core.method import Unsuited
 from shield.core.proof import INPUT_ROUNDING, ROUNDING
 
 
@@ -23,9 +24,9 @@ def nominal_model(system: System, parameters: Mapping[str, Any] | None) -> Float
     model = np.array(system.matrices(point)[0])
     model[:, -1] += system.disturbance.bounding_box.centre
     if _is_singular(system.split(model)[0]):
-        raise InputError(
+        raise Unsuited(
             "the nominal A is singular, which the interval method does not allow: choose other "
-            "nominal parameters, or the method setvalued"
+            "nominal parameters"
         )
     return model
 

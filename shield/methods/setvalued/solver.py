@@ -12,8 +12,7 @@ import numpy as np
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
-from safe_envs.support.errors import InputError
-from safe_envs.support.limits import MAX_GRID_DIMENSION, require_memory
+from safe_envs.support.limits import require_memory
 from shield.core.grid import Grid
 from shield.core.proof import Evidence
 from shield.core.work import in_parallel, tracked
@@ -52,11 +51,6 @@ def solve(
 def checked_cells(problem: Problem, cells: Sequence[int] | None) -> Sequence[int]:
     """`cells` or their default, if a grid of that size can be solved."""
     dimension = problem.system.state_dimension
-    if dimension > MAX_GRID_DIMENSION:
-        raise InputError(
-            f"a grid over {dimension} states is past the limit of {MAX_GRID_DIMENSION}: use "
-            'method="tube", or split the problem into parts'
-        )
     cells = cells or problem.cells or [_DEFAULT_CELLS[dimension]] * dimension
     what = f"a grid of {' x '.join(map(str, cells))} cells over {problem.task.horizon} steps"
     require_memory(memory_needed(problem, cells), what, "use fewer cells or a shorter horizon")

@@ -114,8 +114,8 @@ class TubeProof(ValueProof):
 
     @classmethod
     def from_record(cls, problem: Problem, record: Record) -> TubeProof:
-        if (obstacle := obstacle_to(problem)) is not None:
-            raise InputError(obstacle)
+        if reason := refusal(problem):
+            raise InputError(reason)
         risk, leak = (as_probability(record.get(name), name) for name in ("risk", "leak"))
         tubes = read_tubes(problem, record)
         return cls(problem, risk, leak, tubes, read_noise(problem, record.get("noise"), tubes))
@@ -142,13 +142,13 @@ class TubeProof(ValueProof):
         return float(self._over(states, states).mean())
 
 
-def obstacle_to(problem: Problem) -> str | None:
+def refusal(problem: Problem) -> str | None:
     """Why this method cannot take the problem, or None if it can."""
     task = problem.task
     if task.goal or task.obstacles:
         return (
             "the tube method proves only that the state stays in a convex safe set, and this task "
-            f'has {"a goal" if task.goal else "obstacles"}: use method="setvalued"'
+            f"has {'a goal' if task.goal else 'obstacles'}"
         )
     return None
 

@@ -20,7 +20,7 @@ from shield.methods.tube.chains import Chains, follow
 from shield.methods.tube.noise_bounds import RANKS, GaussianNoise, NoiseBounds, SampledNoise
 from shield.methods.tube.plans import Plan, make_plan, read_plans
 from shield.methods.tube.plant import Plant
-from shield.methods.tube.proof import TubeProof, obstacle_to
+from shield.methods.tube.proof import TubeProof, refusal
 from shield.methods.tube.selection import select
 from shield.methods.tube.tubes import build_tube, noise_directions, table_cells
 
@@ -38,8 +38,8 @@ def solve(problem: Problem, evidence: Evidence, risk: float, *, plans: Any = Non
         plans: Pairs `(u0, F)` to use beside the plans that are found, each for `u = u0 + F x`.
             They must be admissible on the whole safe set, and chosen without seeing the samples.
     """
-    if (obstacle := obstacle_to(problem)) is not None:
-        raise InputError(obstacle)
+    if reason := refusal(problem):
+        raise InputError(reason)
     own = read_plans(problem, plans)
     # An unstable candidate may overflow. Chains end before they take in such a step.
     with np.errstate(all="ignore"):

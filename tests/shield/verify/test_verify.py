@@ -227,6 +227,7 @@ def test_the_checker_imports_no_solver():
         "shield.core.proof",
         "shield.certification.certificate",
         "shield.methods.compose.proofs",
+        "shield.methods.table",
         "shield.core.work",
     )
     imported = {

@@ -10,6 +10,7 @@ import pytest
 from scipy.special import ndtr
 
 import safe_envs
+import shield
 from safe_envs import (
     Box,
     Gaussian,
@@ -312,10 +313,10 @@ def test_bad_evidence_is_named(evidence, risk, message):
 @pytest.mark.parametrize("field", ["goal", "obstacles"])
 def test_other_tasks_name_a_method_that_can(field):
     problem = line(1.0, 0.1, 2)
-    assert tube.obstacle_to(problem) is None
     problem = replace(problem, task=replace(problem.task, **{field: [Box([0.5], [0.6])]}))
-    assert field in tube.obstacle_to(problem)
-    with pytest.raises(InputError, match="setvalued"):
+    with pytest.raises(InputError, match=f"{field}; try the method setvalued or interval"):
+        shield.certify(problem, method="tube", samples="exact")
+    with pytest.raises(InputError, match=field):
         exact(problem)
 
 

@@ -1,0 +1,93 @@
+"""All that the rest of the package knows of a way to certify."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from safe_envs.model.noise import Noise
+from safe_envs.model.problem import Problem
+from safe_envs.support.errors import InputError
+from safe_envs.support.limits import MAX_GRID_DIMENSION
+from shield.core.noise_source import default_samples, unseen_loss
+from shield.core.proof import Proof, Record
+from shield.core.refinement import Progress, sample_ladder
+from shield.core.request import Attempt, Request
+
+
+class Unsuited(InputError):
+    """A method cannot take a problem. `certify` adds the names of those that may."""
+
+
+class Rank(NamedTuple):
+    """`auto` tries the highest priority first, and the next too unless its priority is 0."""
+
+    priority: float
+    reason: str
+
+
+class Method(ABC):
+    """A subclass lives in `shield.methods.NAME.method`, and has a line in the table."""
+
+    name: str
+    proof: Any  # The class of its proofs, with `from_record(problem, record)`.
+    options: tuple[str, ...] = ()  # The arguments of `certify` that only some methods take.
+    is_automatic = False  # Whether `auto` may choose it; it then needs `rank`.
+    works_by_parts = False  # On a problem that names parts. Only a `ValueProof` can.
+    takes_exact_noise = True
+    can_trust_samples = False  # Whether `solve_again` takes the samples at their word.
+
+    @property
+    def checker(self) -> str:
+        """The function that lists a proof's faults, with no code of the solver's."""
+        return f"shield.verify.{self.name}:check"
+
+    @abstractmethod
+    def solve(self, request: Request) -> Proof:
+        """Prove bounds for the whole problem, spending at most the request's risk."""
+
+    @abstractmethod
+    def sample_count(self, record: Record) -> int | str | None:
+        """How many noise samples a stored proof rests on. Anything but a number means none."""
+
+    def refusal(self, problem: Problem) -> str | None:
+        """Why it cannot take the problem, if that shows at a glance."""
+        return None
+
+    def rank(self, request: Request) -> Rank:
+        raise NotImplementedError
+
+    def default_samples(self, noise: Noise) -> int | str:
+        """How many to draw, or "exact", if the caller does not say."""
+        return default_samples(noise)
+
+    def attempt(self, request: Request) -> Attempt:
+        return Attempt(self.solve(request), request.noise.count)
+
+    def refinements(self, request: Request, progress: Progress) -> Iterator[Attempt]:
+        """Ever better attempts at the target, which share the risk. By default on more samples."""
+        progress.grid_room, previous = 0.0, -math.inf
+        for progress.last in sample_ladder(request):
+            yield (attempt := self.attempt(progress.last))
+            if attempt.start > 0 and attempt.start - previous < request.shortfall(attempt) / 3:
+                return
+            previous = attempt.start
+
+    def unseen_noise(self, request: Request, proof: Any, count: int) -> tuple[float, float]:
+        """About what noise beyond the samples takes from the bound; its rate over the horizon."""
+        loss = unseen_loss(request.problem, count, request.risk)
+        return loss, -math.log(max(1 - loss, 1e-300))
+
+    def solve_again(self, request: Request, proof: Any) -> Proof:
+        """For a diagnosis only: solve an altered problem by the means that gave `proof`."""
+        options = {name: value for name, value in request.options.items() if name != "nominal"}
+        return self.solve(replace(request, options=options))
+
+
+def grid_refusal(problem: Problem) -> str | None:
+    if (states := problem.system.state_dimension) <= MAX_GRID_DIMENSION:
+        return None
+    return f"{states} states are too many for a grid (limit {MAX_GRID_DIMENSION}) unless in parts"

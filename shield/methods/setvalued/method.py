@@ -1,0 +1,77 @@
+"""The `setvalued` method, as the table lists it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from safe_envs.model.noise import Gaussian
+from safe_envs.model.problem import Problem
+from shield.core.grid import Grid
+from shield.core.method import Method, Rank, grid_refusal
+from shield.core.noise_source import unseen_loss
+from shield.core.proof import Record
+from shield.core.refinement import Progress, more_samples, require_within, sample_ladder
+from shield.core.request import Attempt, Request
+from shield.methods.setvalued.proof import SetValuedProof
+from shield.methods.setvalued.sampled import Sampled
+from shield.methods.setvalued.solver import checked_cells, memory_needed, solve, solve_on
+from shield.methods.setvalued.splitting import finer_grid
+from shield.methods.setvalued.trusted import Trusted
+
+
+class SetValued(Method):
+    name, proof, options = SetValuedProof.method, SetValuedProof, ("cells",)
+    is_automatic = works_by_parts = can_trust_samples = True
+
+    def solve(self, request: Request) -> SetValuedProof:
+        return solve(request.problem, request.noise.evidence, request.risk, cells=request.cells)
+
+    def sample_count(self, record: Record) -> Any:
+        return record["covers"][0]["source"].get("count")
+
+    def refusal(self, problem: Problem) -> str | None:
+        return grid_refusal(problem)
+
+    def rank(self, request: Request) -> Rank:
+        task, states = request.problem.task, request.problem.system.state_dimension
+        if request.cells is not None:
+            return Rank(10, "a grid was given")
+        reason = "the task needs a grid" if task.goal or task.obstacles else "a fine grid fits"
+        return Rank(3 if states <= 2 else 1 if states <= 4 else 0, reason)
+
+    def refinements(self, request: Request, progress: Progress) -> Iterator[Attempt]:
+        """Finer grids cost no risk, since the confidence is about the noise alone."""
+        problem, rungs = request.problem, sample_ladder(request)
+        grid = Grid.uniform(problem, checked_cells(problem, request.cells))
+        require_within(request, memory_needed(problem, grid.cells))
+        for progress.last in rungs:
+            rung, evidence = progress.last, progress.last.noise.evidence
+            noise = evidence if isinstance(evidence, Gaussian) else Sampled(evidence, rung.risk)
+            proof = solve_on(problem, grid, noise)
+            yield (attempt := Attempt(proof, rung.noise.count))
+            if _lacks_samples(rung):
+                continue
+            weak_rounds = 0
+            while weak_rounds < 2:
+                finer = finer_grid(proof, noise)
+                require_within(request, memory_needed(problem, finer.cells))
+                before, coverage = attempt, proof.coverage()
+                grid, proof = finer, solve_on(problem, finer, noise)
+                attempt = Attempt(proof, rung.noise.count)
+                room = progress.note_finer_grid(before, attempt, coverage, proof.coverage())
+                weak_rounds = weak_rounds + 1 if room < request.shortfall(attempt) else 0
+                yield attempt
+
+    def solve_again(self, request: Request, proof: SetValuedProof) -> SetValuedProof:
+        evidence = request.noise.evidence
+        noise = evidence if isinstance(evidence, Gaussian) else Trusted(evidence, request.risk)
+        return solve_on(request.problem, proof.grid, noise)
+
+
+def _lacks_samples(request: Request) -> bool:
+    """Whether more samples can be drawn, and unseen noise takes much of what the target allows."""
+    count, allowed = request.noise.count, 1 - (request.target or 0)
+    if isinstance(count, str) or not more_samples(request, count):
+        return False
+    return unseen_loss(request.problem, count, request.risk) > allowed / 3

@@ -1,0 +1,34 @@
+"""The `tube` method, as the table lists it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from safe_envs.model.problem import Problem
+from shield.core.method import Method, Rank
+from shield.core.proof import Record
+from shield.core.request import Request
+from shield.methods.tube.proof import TubeProof, refusal
+from shield.methods.tube.solver import solve
+
+
+class Tubes(Method):
+    name, proof, options, is_automatic = TubeProof.method, TubeProof, ("plans",), True
+
+    def solve(self, request: Request) -> TubeProof:
+        return solve(request.problem, request.noise.evidence, request.risk, **request.options)
+
+    def sample_count(self, record: Record) -> Any:
+        return record["noise"]["samples"]
+
+    def refusal(self, problem: Problem) -> str | None:
+        return refusal(problem)
+
+    def rank(self, request: Request) -> Rank:
+        states = request.problem.system.state_dimension
+        return Rank(2, f"a grid over {states} states would be coarse")
+
+    def unseen_noise(self, request: Request, proof: TubeProof, count: int) -> tuple[float, float]:
+        """Its box of noise has only a share of the risk, and its losses add up."""
+        rate = request.problem.task.horizon * proof.leak
+        return min(rate, 1.0), rate
