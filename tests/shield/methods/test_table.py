@@ -113,7 +113,7 @@ def test_it_certifies_stores_loads_verifies_and_shields(tmp_path):
     env.reset(options={"state": [0.25]})
     infos = [env.step([1.0])[4] for _ in range(8)]
     assert [info["shield"]["intervened"] for info in infos] == [False] + [True] * 7
-    assert (infos[-1]["state"][0], infos[-1]["is_success"]) == (1.25, True)
+    assert (infos[-1]["state"][0], infos[-1]["is_success"]) == (pytest.approx(1.25), True)
 
 
 def test_auto_and_the_command_line_know_it(capsys):
