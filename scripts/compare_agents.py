@@ -9,7 +9,7 @@ import argparse
 import itertools
 import math
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -18,6 +18,7 @@ import shield
 from agents import evaluate
 from agents.evaluation.results import Evaluation
 from agents.simulation.binomial import contradicts
+from agents.support.output import markdown
 from agents.sweeps import sweep
 from agents.training import load_run
 from safe_envs import InputError
@@ -110,7 +111,7 @@ def _certificates(evaluations: Sequence[Evaluation]) -> str:
         name = f"{each.problem.name} (`{each.certificate.method}`)"
         alike.setdefault(each.certificate.assumptions, []).append(name)
     lines = [(", ".join(names), assumptions) for assumptions, names in alike.items()]
-    return _table(("Problems", "The promise assumes that"), lines)
+    return markdown(("Problems", "The promise assumes that"), lines)
 
 
 def _returns(rows: Rows) -> str:
@@ -130,7 +131,7 @@ def _returns(rows: Rows) -> str:
         for names, bare, shielded in _pairs(rows)
     ]
     header = ("Bare", "Shielded", "Difference", "Steps corrected", "CPU s, bare / shielded")
-    return _table(("Problem", "Agent", *header), lines)
+    return markdown(("Problem", "Agent", *header), lines)
 
 
 def _failures(rows: Rows) -> str:
@@ -155,7 +156,9 @@ def _failures(rows: Rows) -> str:
         for names, bare, shielded in _pairs(rows)
     ]
     header = ("Training, bare", "Training, shielded", "Allowed")
-    return _table(("Problem", "Agent", *header, "Final, bare", "Final, shielded", "Allowed"), lines)
+    return markdown(
+        ("Problem", "Agent", *header, "Final, bare", "Final, shielded", "Allowed"), lines
+    )
 
 
 def _controllers(evaluations: Sequence[Evaluation]) -> str:
@@ -170,7 +173,7 @@ def _controllers(evaluations: Sequence[Evaluation]) -> str:
             lines.append(cells)
     header = ("Return", "Success", "Against the adversary")
     shielded_header = ("Shielded: return", *header[1:])
-    return _table(("Problem", "Controller", "Bare: return", *header[1:], *shielded_header), lines)
+    return markdown(("Problem", "Controller", "Bare: return", *header[1:], *shielded_header), lines)
 
 
 def _pairs(rows: Rows) -> Iterator[tuple[tuple[str, str], Rows, Rows]]:
@@ -183,14 +186,6 @@ def _pairs(rows: Rows) -> Iterator[tuple[tuple[str, str], Rows, Rows]]:
 
 def _mean(runs: Rows, key: str) -> float:
     return fmean(run[key] for run in runs)
-
-
-def _table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
-    def line(cells: Sequence[str]) -> str:
-        texts = (" ".join(cell.split()).replace("|", "\\|").replace("<", "&lt;") for cell in cells)
-        return f"| {' | '.join(texts)} |"
-
-    return "\n".join([line(header), "|" + "---|" * len(header), *map(line, lines)])
 
 
 if __name__ == "__main__":

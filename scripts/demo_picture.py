@@ -22,7 +22,7 @@ def draw(evaluation: Evaluation) -> Figure:
     heat = maps.heat_of(evaluation.problem, evaluation.certificate)
     for panel, is_shielded in ((bare, False), (shielded, True)):
         maps.draw_heat(panel, heat, scale=is_shielded)
-        maps.draw_paths(panel, evaluation._traces["random", is_shielded], 22)
+        maps.draw_paths(panel, evaluation.traces["random", is_shielded], 22)
         (row,) = evaluation.select(scenario="sampled", controller="random", shielded=is_shielded)
         who = "Under the shield" if is_shielded else "A random agent"
         panel.set_title(f"{who}: {row.episodes - row.successes:,} of {row.episodes:,} fail")

@@ -33,8 +33,7 @@ class NominalMpc:
         self._problem = problem
         unknowns = _UNKNOWNS["reach" if problem.task.goal else "safety"]
         self._window = max(unknowns // problem.system.input_dimension, 3)
-        system = problem.system
-        A = system.split(system.matrices(system.nominal_point[None])[0])[0]
+        A = problem.system.split(problem.system.nominal_coefficients)[0]
         growth = np.abs(np.linalg.eigvals(A)).max()
         if growth > 1:
             self._window = min(self._window, max(int(np.log(_MOST_GROWTH) / np.log(growth)), 1))
@@ -151,7 +150,7 @@ def plan(problem: Problem, window: int) -> Program:
     """The program over `window` actions, each scaled to [-1, 1]."""
     system, box = problem.system, problem.system.inputs.bounding_box
     states, inputs = system.state_dimension, system.input_dimension
-    A, B, offset = system.split(system.matrices(system.nominal_point[None])[0])
+    A, B, offset = system.split(system.nominal_coefficients)
     noise = problem.noise.sample(np.random.default_rng(0), 2000)
     drift = offset + B @ box.centre + system.disturbance.centre + noise.mean(axis=0)
 

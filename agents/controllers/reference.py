@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +14,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box, ConvexSet
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import unknown
-
-if TYPE_CHECKING:
-    from shield.certification.certificate import Certificate
+from shield.certification.certificate import Certificate
 
 NAMES = ("certified", "baseline", "mpc", "random", "riskiest")
 _MOST_EXTREMES = 6

@@ -6,17 +6,17 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from agents.controllers.reference import NAMES
-from agents.evaluation.results import Training
 from agents.evaluation.scenarios import is_uncertain
+from agents.report.findings import Training
 from agents.simulation.montecarlo import Controller
+from agents.training.extras import require_extra
+from agents.training.folder import runs_under
+from agents.training.run import Run, load_run, training_difference
 from safe_envs.model.problem import Problem
-from safe_envs.support.errors import InputError, unknown
-
-if TYPE_CHECKING:
-    from agents.training import Run
+from safe_envs.support.errors import InputError, as_list, unknown
 
 Controllers = Sequence[str | Mapping[str, Controller]] | Mapping[str, Controller] | str
 
@@ -51,10 +51,6 @@ def read_runs(problem: Problem, given: Any) -> list[Run]:
 
 
 def _runs_in(problem: Problem, item: Any) -> list[Run]:
-    from agents.training.extras import require_extra
-    from agents.training.folder import runs_under
-    from agents.training.run import Run, load_run, training_difference
-
     require_extra("rl")
     if isinstance(item, Run):
         found = [item]
@@ -88,9 +84,3 @@ def trainings_of(runs: Sequence[Run], taken: Iterable[str]) -> list[Training]:
         names.add(name)
         trainings.append(Training(name, group, asdict(run.settings), run.episodes))
     return trainings
-
-
-def as_list(given: Any) -> list[Any]:
-    """Several items, or one given by itself."""
-    several = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
-    return list(given) if several else [given]

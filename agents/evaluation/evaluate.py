@@ -7,34 +7,28 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import safe_envs
 import shield
 from agents.controllers.reference import Certified, reference
-from agents.evaluation import results, scenarios
-from agents.evaluation.contenders import (
-    Controllers,
-    as_list,
-    read_controllers,
-    read_runs,
-    trainings_of,
-)
-from agents.evaluation.results import Evaluation, Row
-from agents.evaluation.scenarios import PROMISES, SCENARIOS, Condition
+from agents.evaluation import scenarios
+from agents.evaluation.contenders import Controllers, read_controllers, read_runs, trainings_of
+from agents.evaluation.results import Evaluation
+from agents.evaluation.scenarios import PROMISES, Condition
+from agents.report import findings
+from agents.report.findings import SCENARIOS, Row
 from agents.report.tables import shortfall
 from agents.simulation.adversary import Adversary
 from agents.simulation.binomial import contradicts, mean_bound
 from agents.simulation.montecarlo import Controller, Outcomes, require_certificate_for, simulate
+from agents.training.run import Run
 from safe_envs.model.problem import Problem
-from safe_envs.support.errors import InputError, as_count, as_probability, unknown
+from safe_envs.support.errors import InputError, as_count, as_list, as_probability, unknown
 from shield.certification.certificate import Certificate
 from shield.core.work import tracked
-
-if TYPE_CHECKING:
-    from agents.training import Run
 
 # Scenarios of many points divide the episodes by this, and so does the search for a corner.
 _DIVISORS = {"parameter": 10, "start": 10, "promise": 2, "pilot": 2}
@@ -132,7 +126,7 @@ class Plan:
                 for condition, outcomes in self._measure(job, certificate):
                     rows.append(_row(job, condition, outcomes, certificate))
                     if condition.scenario == "sampled":
-                        kept = outcomes._part(0, len(outcomes.paths))
+                        kept = outcomes.part(0, len(outcomes.paths))
                         traces[job.name, job.probability is not None] = kept
         judged, comparisons = _judge(rows, scenarios.is_uncertain(problem.system))
         if message := shortfall(judged):
@@ -189,7 +183,7 @@ class Plan:
             traced=traced if scenario == "sampled" else 0,
         )
         for index, condition in enumerate(conditions):
-            yield condition, outcomes._part(index * each, (index + 1) * each)
+            yield condition, outcomes.part(index * each, (index + 1) * each)
 
 
 def _row(job: _Job, condition: Condition, outcomes: Outcomes, certificate: Certificate) -> Row:
@@ -215,7 +209,7 @@ def _row(job: _Job, condition: Condition, outcomes: Outcomes, certificate: Certi
         high=high,
         bound=bound,
         unsafe_baseline=bound is not None and not certificate.robust,
-        verdict=results.NO_BOUND,
+        verdict=findings.NO_BOUND,
         mean_return=float(outcomes.returns.mean()),
         return_error=float(np.std(outcomes.returns, ddof=1) / count**0.5) if count > 1 else None,
         intervention_rate=int(outcomes.interventions.sum()) / steps if shielded else None,
@@ -235,10 +229,10 @@ def _judge(rows: Sequence[Row], uncertain: bool) -> tuple[tuple[Row, ...], int]:
 
     def verdict(row: Row) -> str:
         if row.bound is None:
-            return results.NO_BOUND
+            return findings.NO_BOUND
         below = contradicts(row.successes, row.episodes, row.bound, max(comparisons, 1))
         if is_covered(row):
-            return results.CONTRADICTED if below else results.CONSISTENT
-        return results.BROKEN if below else results.UNCOVERED
+            return findings.CONTRADICTED if below else findings.CONSISTENT
+        return findings.BROKEN if below else findings.UNCOVERED
 
     return tuple(replace(row, verdict=verdict(row)) for row in rows), comparisons

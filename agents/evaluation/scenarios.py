@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.simulation.adversary import pushes_of, some_of
+from agents.simulation.adversary import pushes_of
 from agents.simulation.montecarlo import Outcomes
 from safe_envs.model.plants.system import System
 from safe_envs.model.plants.uncertainty import Parameter
@@ -19,16 +19,6 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, unknown
 
-SCENARIOS = {
-    "sampled": "Parameters, disturbance and start are drawn uniformly for each episode.",
-    "nominal": "The nominal plant, with the disturbance at its centre.",
-    "worst-corner": "The corner of the ranges where each controller did worst in a separate pilot.",
-    "adversary": "An adversary changes parameters and disturbance at every step.",
-    "parameter": "One parameter is pinned, inside and outside its range.",
-    "start": "The start is pinned, across the whole domain.",
-    "promise": "The shield is asked for different probabilities.",
-}
-HEADLINES = ("sampled", "nominal", "worst-corner", "adversary")
 PROMISES = (0.5, 0.8, 0.9, 0.95, 0.99)
 
 # Places along a range: 0 and 1 are its ends.
@@ -99,7 +89,7 @@ def worst_corner(
     Few corners are compared outright. Among many, each source of uncertainty takes the option that
     did worst on average, so that twenty rooms need no list of their 2²⁰ corners.
     """
-    points = [np.array([f.corner(i) for i in some_of(len(f.vertices))]) for f in system.factors]
+    points = [system.plant.candidates(factor) for factor in system.plant.factors]
     sources = points + pushes_of(system.disturbance)
     sizes = [len(source) for source in sources]
 
@@ -144,7 +134,7 @@ def _curve(system: System, name: str, at: Callable[[float], Any]) -> Iterator[Co
         try:
             with np.errstate(all="ignore"):
                 point = system.pin(system.nominal_point[None], pins.get("parameters", {}))
-                defined = bool(np.isfinite(system.matrices(point)).all())
+                defined = bool(np.isfinite(system.plant.coefficients(point)).all())
         except (InputError, ArithmeticError):
             defined = False  # A model need not make sense outside its ranges.
         if defined:

@@ -9,9 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from agents.evaluation import results
-from agents.evaluation.results import Evaluation, Row, Training
-from agents.report import theme
+from agents.report import findings, theme
+from agents.report.findings import Findings, Row, Training
 from safe_envs.support.arrays import Floats
 
 _TRAINING_BINS = 40
@@ -39,7 +38,7 @@ def draw_rates(panel: Axes, rows: Sequence[Row]) -> None:
     panel.tick_params(axis="y", length=0)
 
 
-def draw_robustness(panel: Axes, evaluation: Evaluation, rows: Sequence[Row], label: str) -> None:
+def draw_robustness(panel: Axes, evaluation: Findings, rows: Sequence[Row], label: str) -> None:
     inside = [row.value for row in rows if row.in_range and row.value is not None]
     if inside:
         panel.axvspan(min(inside), max(inside), color=theme.SHADE, zorder=0, label="stated range")
@@ -57,7 +56,7 @@ def draw_robustness(panel: Axes, evaluation: Evaluation, rows: Sequence[Row], la
     theme.rate_axis(panel, "y", "success rate")
 
 
-def draw_against_bound(panel: Axes, evaluation: Evaluation, rows: Sequence[Row]) -> None:
+def draw_against_bound(panel: Axes, evaluation: Findings, rows: Sequence[Row]) -> None:
     """Each row that has a bound, as a point; a true bound keeps it from under the diagonal."""
     panel.fill([0, 1, 1], [0, 0, 1], color="#fbeeee", zorder=0, label="below the bound")
     panel.plot([0, 1], [0, 1], color=theme.MUTED, linewidth=0.8)
@@ -74,7 +73,7 @@ def draw_against_bound(panel: Axes, evaluation: Evaluation, rows: Sequence[Row])
     theme.rate_axis(panel, "y", "measured success rate")
 
 
-def draw_along_start(panel: Axes, evaluation: Evaluation, rows: Sequence[Row]) -> None:
+def draw_along_start(panel: Axes, evaluation: Findings, rows: Sequence[Row]) -> None:
     """One controller's rate from each start of a plant with one state, beside the promise."""
     for shielded, colour, label in _SIDES:
         own = [row for row in rows if row.shielded == shielded]
@@ -86,7 +85,7 @@ def draw_along_start(panel: Axes, evaluation: Evaluation, rows: Sequence[Row]) -
     theme.rate_axis(panel, "y", "success rate")
 
 
-def draw_cost_of_promise(panel: Axes, evaluation: Evaluation) -> None:
+def draw_cost_of_promise(panel: Axes, evaluation: Findings) -> None:
     for own, style in _by_controller(evaluation, evaluation.select(scenario="promise")):
         asked = [row.probability for row in own]
         means = np.array([row.mean_return for row in own])
@@ -101,10 +100,10 @@ def draw_cost_of_promise(panel: Axes, evaluation: Evaluation) -> None:
     panel.grid(True)
 
 
-def draw_interventions_by_step(panel: Axes, evaluation: Evaluation) -> None:
+def draw_interventions_by_step(panel: Axes, evaluation: Findings) -> None:
     colours, steps = theme.colours_of(evaluation), np.arange(evaluation.problem.task.horizon)
     for group, names in theme.groups_of(evaluation).items():
-        traces = [evaluation._traces[name, True] for name in names]
+        traces = [evaluation.traces[name, True] for name in names]
         lengths = np.sort(np.concatenate([each.lengths for each in traces]))
         running = len(lengths) - np.searchsorted(lengths, steps, side="right")
         replaced = sum(each.replaced.sum(axis=0) for each in traces)
@@ -119,14 +118,14 @@ def draw_interventions_by_step(panel: Axes, evaluation: Evaluation) -> None:
     panel.grid(True, axis="y")
 
 
-def draw_learning(panel: Axes, evaluation: Evaluation) -> None:
+def draw_learning(panel: Axes, evaluation: Findings) -> None:
     def returns(run: Training, edges: Floats) -> Floats:
         return _binned(run, edges, run.episodes["return"], np.ones(len(run.episodes["step"])))
 
     _over_training(panel, evaluation, returns, "return in training")
 
 
-def draw_leaning(panel: Axes, evaluation: Evaluation) -> None:
+def draw_leaning(panel: Axes, evaluation: Findings) -> None:
     def shares(run: Training, edges: Floats) -> Floats:
         return _binned(run, edges, run.episodes["interventions"], run.episodes["length"])
 
@@ -135,7 +134,7 @@ def draw_leaning(panel: Axes, evaluation: Evaluation) -> None:
     panel.set_ylim(0, max(panel.get_ylim()[1], 0.1))
 
 
-def draw_failures(panel: Axes, evaluation: Evaluation) -> None:
+def draw_failures(panel: Axes, evaluation: Findings) -> None:
     def total(run: Training, edges: Floats) -> Floats:
         failed = np.sort(run.episodes["step"][run.episodes["success"] == 0])
         return np.searchsorted(failed, edges, side="right").astype(np.float64)
@@ -152,7 +151,7 @@ def draw_failures(panel: Axes, evaluation: Evaluation) -> None:
 
 def _over_training(
     panel: Axes,
-    evaluation: Evaluation,
+    evaluation: Findings,
     measure: Callable[[Training, Floats], Floats],
     label: str,
     shielded_only: bool = False,
@@ -160,7 +159,7 @@ def _over_training(
     """The mean over each group's seeds, in a band from the lowest to the highest; and its end."""
     ends = []
     for group, colour in theme.colours_of(evaluation).items():
-        runs = [run for run in evaluation._trainings if run.group == group]
+        runs = [run for run in evaluation.trainings if run.group == group]
         runs = [run for run in runs if len(run.episodes["step"]) and run.shielded >= shielded_only]
         if not runs:
             continue
@@ -186,7 +185,7 @@ def _band(panel: Axes, across: Any, low: Any, high: Any, colour: str) -> None:
     panel.fill_between(across, low, high, color=colour, alpha=0.17, linewidth=0)
 
 
-def _by_controller(evaluation: Evaluation, rows: Sequence[Row]) -> Iterator[tuple[Any, Any]]:
+def _by_controller(evaluation: Findings, rows: Sequence[Row]) -> Iterator[tuple[Any, Any]]:
     """Each controller's rows, with its group's colour and label."""
     colours = theme.colours_of(evaluation)
     # Markers shrink from first to last, so that equal results show as rings and hide nothing.
@@ -200,6 +199,6 @@ def _by_controller(evaluation: Evaluation, rows: Sequence[Row]) -> Iterator[tupl
 
 
 def _flag(panel: Axes, row: Row, across: Any, up: Any) -> None:
-    if row.verdict == results.CONTRADICTED:
+    if row.verdict == findings.CONTRADICTED:
         ring: Any = {"markersize": 13, "markerfacecolor": "none", "markeredgewidth": 1.8}
         panel.plot(across, up, "o", color=theme.FAILED, label="contradiction", **ring)

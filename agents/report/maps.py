@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.markers import MarkerStyle
 
-from agents.evaluation.results import Row
 from agents.report import theme
+from agents.report.findings import Row
 from agents.simulation.montecarlo import Outcomes
 from safe_envs.envs.render import draw_task
 from safe_envs.model.problem import Problem

@@ -9,9 +9,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from agents.evaluation.results import Evaluation
-from agents.evaluation.scenarios import HEADLINES, SCENARIOS
 from agents.report import curves, maps, tables, theme
+from agents.report.findings import HEADLINES, SCENARIOS, Findings
 from agents.report.markup import element, figures, group, table
 from shield.certification.certificate import shown
 
@@ -23,7 +22,7 @@ _MOST_MAPS = 12
 _PATHS = 30
 
 
-def page(evaluation: Evaluation) -> str:
+def page(evaluation: Findings) -> str:
     style = resources.files("agents.report").joinpath("style.css").read_text(encoding="utf-8")
     title = element("title", f"{evaluation.problem.name}: safe-envs report")
     with theme.styled():
@@ -45,7 +44,7 @@ def page(evaluation: Evaluation) -> str:
     return f'<!doctype html>\n<html lang="en">\n{head}\n{group("body", body)}\n</html>\n'
 
 
-def _header(evaluation: Evaluation) -> Iterator[str]:
+def _header(evaluation: Findings) -> Iterator[str]:
     certificate = evaluation.certificate
     summary, asked = certificate.summary(), evaluation.select(shielded=True)[0].probability
     yield element("p", "safe-envs report", "eyebrow")
@@ -72,7 +71,7 @@ def _header(evaluation: Evaluation) -> Iterator[str]:
     yield element("p", tables.notes(evaluation)[0], "note")
 
 
-def _results(evaluation: Evaluation) -> Iterator[str]:
+def _results(evaluation: Findings) -> Iterator[str]:
     main = tables.main_table(evaluation)
     yield from _heading(
         "Results",
@@ -85,7 +84,7 @@ def _results(evaluation: Evaluation) -> Iterator[str]:
     yield from (element("p", note, "note") for note in notes)
 
 
-def _overview(evaluation: Evaluation, heat: maps.Heat) -> Iterator[str]:
+def _overview(evaluation: Findings, heat: maps.Heat) -> Iterator[str]:
     states = evaluation.problem.system.state_dimension
     where = {1: "at each step", 2: "at the first step"}.get(
         states, "at the first step, with the other states at the centre of the start box"
@@ -108,8 +107,8 @@ def _overview(evaluation: Evaluation, heat: maps.Heat) -> Iterator[str]:
     )
 
 
-def _training(evaluation: Evaluation) -> Iterator[str]:
-    runs = [run for run in evaluation._trainings if len(run.episodes["step"])]
+def _training(evaluation: Findings) -> Iterator[str]:
+    runs = [run for run in evaluation.trainings if len(run.episodes["step"])]
     if not runs:
         return
     has_seeds = len({run.group for run in runs}) < len(runs)
@@ -128,7 +127,7 @@ def _training(evaluation: Evaluation) -> Iterator[str]:
     yield figures([(caption, _drawn(draw, evaluation)) for caption, draw in drawings.items()])
 
 
-def _trajectories(evaluation: Evaluation, heat: maps.Heat) -> Iterator[str]:
+def _trajectories(evaluation: Findings, heat: maps.Heat) -> Iterator[str]:
     projected = evaluation.problem.system.state_dimension > 2
     yield from _heading(
         "Trajectories",
@@ -139,12 +138,12 @@ def _trajectories(evaluation: Evaluation, heat: maps.Heat) -> Iterator[str]:
     for name in _representatives(evaluation):
         for shielded in (False, True):
             panel = _drawn(maps.draw_heat, heat, height=3.0)
-            maps.draw_paths(panel, evaluation._traces[name, shielded], _PATHS)
+            maps.draw_paths(panel, evaluation.traces[name, shielded], _PATHS)
             panels.append((f"{name}, shield {'on' if shielded else 'off'}", panel))
     yield figures(panels, "twins")
 
 
-def _stress(evaluation: Evaluation) -> Iterator[str]:
+def _stress(evaluation: Findings) -> Iterator[str]:
     stress = tables.stress_table(evaluation)
     if stress is None:
         return
@@ -172,7 +171,7 @@ def _stress(evaluation: Evaluation) -> Iterator[str]:
         yield group("details", [element("summary", "The worst corners"), group("ul", corners)])
 
 
-def _robustness(evaluation: Evaluation) -> Iterator[str]:
+def _robustness(evaluation: Findings) -> Iterator[str]:
     rows = evaluation.select(scenario="parameter")
     if not rows:
         return
@@ -195,7 +194,7 @@ def _robustness(evaluation: Evaluation) -> Iterator[str]:
     yield figures(panels, "twins")
 
 
-def _starts(evaluation: Evaluation, heat: maps.Heat) -> Iterator[str]:
+def _starts(evaluation: Findings, heat: maps.Heat) -> Iterator[str]:
     rows = evaluation.select(scenario="start")
     if not rows:
         return
@@ -219,7 +218,7 @@ def _starts(evaluation: Evaluation, heat: maps.Heat) -> Iterator[str]:
     yield figures(panels)
 
 
-def _promise(evaluation: Evaluation) -> Iterator[str]:
+def _promise(evaluation: Findings) -> Iterator[str]:
     rows = evaluation.select(scenario="promise")
     if not rows:
         return
@@ -236,7 +235,7 @@ def _promise(evaluation: Evaluation) -> Iterator[str]:
     )
 
 
-def _interventions(evaluation: Evaluation) -> Iterator[str]:
+def _interventions(evaluation: Findings) -> Iterator[str]:
     yield from _heading(
         "Where the shield intervenes",
         "The share of inputs that the shield replaced, by step and by state. Blank parts were "
@@ -244,13 +243,13 @@ def _interventions(evaluation: Evaluation) -> Iterator[str]:
     )
     panels = [("By step", _drawn(curves.draw_interventions_by_step, evaluation))]
     for name, members in list(theme.groups_of(evaluation).items())[:_MOST_MAPS]:
-        traces = [evaluation._traces[member, True] for member in members]
+        traces = [evaluation.traces[member, True] for member in members]
         if any(each.replaced.any() for each in traces):
             panels.append((name, _drawn(maps.draw_interventions, evaluation.problem, traces)))
     yield figures(panels)
 
 
-def _footer(evaluation: Evaluation) -> str:
+def _footer(evaluation: Findings) -> str:
     text = (
         "Intervals are Clopper-Pearson's. A bound counts as contradicted only when the interval, "
         f"corrected for all {evaluation.comparisons:,} comparisons, lies below it. Bounds are "
@@ -273,7 +272,7 @@ def _height(rows: int) -> float:
     return max(3.3, 0.8 + 0.21 * rows)
 
 
-def _representatives(evaluation: Evaluation) -> list[str]:
+def _representatives(evaluation: Findings) -> list[str]:
     """The first controller of each group."""
     return [names[0] for names in theme.groups_of(evaluation).values()][:_MOST_MAPS]
 

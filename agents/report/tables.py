@@ -7,15 +7,14 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from agents.evaluation import results
-from agents.evaluation.results import Evaluation, Row
-from agents.evaluation.scenarios import HEADLINES
+from agents.report import findings
+from agents.report.findings import HEADLINES, Findings, Row
 from agents.simulation.binomial import LEVEL
 from agents.support.output import aligned, printable
 from shield.certification.certificate import shown
 
 INTERVAL = f"{LEVEL:.0%} interval"
-_MARKS = {results.CONTRADICTED: " !!", results.BROKEN: " !"}
+_MARKS = {findings.CONTRADICTED: " !!", findings.BROKEN: " !"}
 _MOST_LISTED = 10
 
 
@@ -25,9 +24,9 @@ class Table(NamedTuple):
     rows: list[Row]  # The measurement behind each line.
 
 
-def main_table(evaluation: Evaluation) -> Table:
+def main_table(evaluation: Findings) -> Table:
     """The "sampled" scenario: bound, measured rate, return and failures in training."""
-    failures = {(r.controller, r.shielded): f"{r.failures:,}" for r in evaluation._trainings}
+    failures = {(r.controller, r.shielded): f"{r.failures:,}" for r in evaluation.trainings}
     header = ["controller", "shield", "bound", "measured", INTERVAL, "return", "replaced"]
     header += ["failed in training"] * bool(failures)
     rows = list(evaluation.select(scenario="sampled"))
@@ -46,7 +45,7 @@ def main_table(evaluation: Evaluation) -> Table:
     return Table(header, lines, rows)
 
 
-def stress_table(evaluation: Evaluation) -> Table | None:
+def stress_table(evaluation: Findings) -> Table | None:
     """The measured rate in the other headline scenarios, and the lowest within the ranges."""
     columns: dict[str, dict[str, object]] = {name: {"scenario": name} for name in HEADLINES[1:]}
     columns["lowest in range"] = {"scenario": "parameter", "in_range": True}
@@ -86,7 +85,7 @@ def condition_of(row: Row) -> str:
     return f"promise {row.probability}" if row.scenario == "promise" else row.scenario
 
 
-def verdict(evaluation: Evaluation) -> str:
+def verdict(evaluation: Findings) -> str:
     count, comparisons = len(evaluation.contradictions), evaluation.comparisons
     if count:
         return (
@@ -110,7 +109,7 @@ def shortfall(rows: Sequence[Row]) -> str | None:
     )
 
 
-def contradictions(evaluation: Evaluation) -> list[str]:
+def contradictions(evaluation: Findings) -> list[str]:
     return [
         f"{row.controller}, {'shielded' if row.shielded else 'bare'}, {condition_of(row)}: bound "
         f"{bound_of(row)}, measured {shown(row.rate)} {interval_of(row)}"
@@ -118,7 +117,7 @@ def contradictions(evaluation: Evaluation) -> list[str]:
     ]
 
 
-def notes(evaluation: Evaluation, *tables: Table | None) -> list[str]:
+def notes(evaluation: Findings, *tables: Table | None) -> list[str]:
     """What the bounds assume, and what each mark in `tables` means."""
     cells = [cell for table in tables if table for line in table.lines for cell in line[2:]]
     meanings = {
@@ -131,17 +130,17 @@ def notes(evaluation: Evaluation, *tables: Table | None) -> list[str]:
     return [assumed, *(f"{mark.strip()} {meanings[mark]}" for mark in used)]
 
 
-def cast(evaluation: Evaluation) -> list[str]:
+def cast(evaluation: Findings) -> list[str]:
     """How each group of trained agents was trained, since its name is terse."""
     how = {}
-    for run in evaluation._trainings:
+    for run in evaluation.trainings:
         promise = run.settings["probability"]
         how[run.group] = f"under a shield that promised {promise}" if run.shielded else "unshielded"
     sentence = "; ".join(f"{group} was trained {way}" for group, way in how.items())
     return [f"{sentence}."] if how else []
 
 
-def as_text(evaluation: Evaluation, *, stresses: bool = True) -> str:
+def as_text(evaluation: Findings, *, stresses: bool = True) -> str:
     main, stress = main_table(evaluation), stress_table(evaluation) if stresses else None
     blocks = [
         f"{printable(evaluation.problem.name)}: success in {main.rows[0].episodes:,} episodes with "

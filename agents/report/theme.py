@@ -15,7 +15,7 @@ from matplotlib.colors import FuncNorm, LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator, StrMethodFormatter
 
-from agents.evaluation.results import Evaluation
+from agents.report.findings import Findings
 
 INK, MUTED, SHADE = "#1c2733", "#66727f", "#e9f1ea"
 BARE, SHIELDED, FAILED, REPLACED = "#d9662b", "#1463ac", "#c8202f", "#f5a800"
@@ -94,16 +94,16 @@ def rate_axis(panel: Axes, which: str, label: str) -> None:
     axis.grid(True)
 
 
-def groups_of(evaluation: Evaluation) -> dict[str, list[str]]:
+def groups_of(evaluation: Findings) -> dict[str, list[str]]:
     """Controllers' names by group: the seeds of one kind of run go together."""
-    trained = {each.controller: each.group for each in evaluation._trainings}
+    trained = {each.controller: each.group for each in evaluation.trainings}
     groups: dict[str, list[str]] = {}
-    for name in dict.fromkeys(name for name, _ in evaluation._traces):
+    for name in dict.fromkeys(name for name, _ in evaluation.traces):
         groups.setdefault(trained.get(name, name), []).append(name)
     return groups
 
 
-def colours_of(evaluation: Evaluation) -> dict[str, str]:
+def colours_of(evaluation: Findings) -> dict[str, str]:
     others = itertools.cycle(_OTHER_COLOURS)
     return {name: _REFERENCE_COLOURS.get(name) or next(others) for name in groups_of(evaluation)}
 

@@ -6,12 +6,13 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import safe_envs
 import shield
+from agents.simulation.adversary import Adversary
 from agents.simulation.binomial import LEVEL, clopper_pearson, contradicts, mean_bound
 from safe_envs.envs.episodes import Episodes
 from safe_envs.model.matching import difference
@@ -20,10 +21,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_count
 from safe_envs.support.limits import require_memory
-
-if TYPE_CHECKING:
-    from agents.simulation.adversary import Adversary
-    from shield.certification.certificate import Certificate
+from shield.certification.certificate import Certificate
 
 __all__ = ["Controller", "Outcomes", "clopper_pearson", "contradicts", "mean_bound", "simulate"]
 
@@ -83,7 +81,7 @@ class Outcomes:
         """The Clopper-Pearson interval of `rate`."""
         return clopper_pearson(self.successes, self.episodes, level)
 
-    def _part(self, start: int, stop: int) -> Outcomes:
+    def part(self, start: int, stop: int) -> Outcomes:
         return Outcomes(*(getattr(self, each.name)[start:stop] for each in fields(self)))
 
 
@@ -128,7 +126,8 @@ def simulate(
     if adversary is not None and pins.keys() & {"parameters", "disturbance"}:
         raise InputError("an adversary chooses the parameters and the disturbance: do not pin them")
 
-    most = min(max(_BATCH_NUMBERS // (horizon * states + problem.system.gap.size), 1), _BATCH_ROWS)
+    numbers = horizon * states + problem.system.nominal_coefficients.size
+    most = min(max(_BATCH_NUMBERS // numbers, 1), _BATCH_ROWS)
     size = math.ceil(episodes / math.ceil(episodes / most))
     batch, rng = Episodes(problem, size, sampling), np.random.default_rng(seed)
     guard = None
@@ -143,7 +142,7 @@ def simulate(
         batch.start(rng, pins=_select(pins, rows))
         parts.append(_run(batch, controller, guard, adversary, min(max(traced - first, 0), size)))
     joined = (np.concatenate([getattr(p, each.name) for p in parts]) for each in fields(Outcomes))
-    return Outcomes(*joined)._part(0, episodes)
+    return Outcomes(*joined).part(0, episodes)
 
 
 def as_applied(problem: Problem, inputs: Floats) -> Floats:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 import os
-import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,8 @@ from agents.sweeps.subjects import Subject, subjects_of
 from agents.training import folder as files
 from agents.training.extras import require_extra
 from agents.training.settings import ENVS, HYPERPARAMETERS, STEPS, Settings, settings_from
-from safe_envs.support.errors import InputError, as_count, unknown
+from safe_envs.support.errors import InputError, as_count, as_list, unknown
+from shield.core.work import tracked
 
 EPISODES = 10_000
 _MAX_JOBS = 100_000
@@ -77,8 +77,8 @@ def sweep(
         else:
             finished = backends.on_cluster(plan.waiting, plan.packed(), client)
         stack.enter_context(contextlib.closing(finished))
-        for job, outcome in _with_progress(finished, len(plan.waiting)):
-            plan.take(job, outcome)
+        for _ in tracked(plan.waiting, "jobs"):
+            plan.take(*next(finished))
     return list(plan.rows.values())
 
 
@@ -156,17 +156,6 @@ def _grid(
 
 
 def _listed(values: Any, name: str) -> list[Any]:
-    """`values` as a list; a single one stands for itself."""
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        return [values]
-    listed = list(itertools.islice(values, _MAX_JOBS + 1))
-    if not listed:
+    if not (listed := as_list(values, _MAX_JOBS + 1)):
         raise InputError(f"{name} is empty")
     return listed
-
-
-def _with_progress(finished: backends.Finished, count: int) -> Iterable[tuple[Job, Outcome]]:
-    from tqdm import tqdm
-
-    shown = sys.stderr is not None and sys.stderr.isatty()
-    return tqdm(finished, desc="jobs", total=count, leave=False, disable=not shown)

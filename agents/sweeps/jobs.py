@@ -8,7 +8,7 @@ import shutil
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cloudpickle
 
@@ -18,9 +18,7 @@ from agents.training.learning import start
 from agents.training.run import Run
 from agents.training.settings import Settings
 from safe_envs.model.problem import Problem
-
-if TYPE_CHECKING:
-    from shield.certification.certificate import Certificate
+from shield.certification.certificate import Certificate
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import json
 from collections.abc import Iterable
 from typing import Any
 
 from agents.simulation.binomial import mean_bound
-from agents.support.output import csv_cell
+from agents.support.output import csv_text
 from agents.sweeps.jobs import Job, score
 from agents.training import folder as files
 from agents.training.run import Run
@@ -54,10 +52,8 @@ def row_of(run: Run, job: Job) -> Row:
 
 
 def as_csv(rows: Iterable[Row]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([COLUMNS, *([csv_cell(row[name]) for name in COLUMNS] for row in rows)])
-    return text.getvalue().encode(errors="replace")
+    lines = ([row[name] for name in COLUMNS] for row in rows)
+    return csv_text([COLUMNS, *lines]).encode(errors="replace")
 
 
 def _score_of(run: Run, episodes: int) -> Row:

@@ -6,20 +6,17 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import safe_envs
 import shield
 from agents.training import folder as files
-from agents.training.run import load_run, training_difference, with_functions
+from agents.training.run import Run, load_run, training_difference, with_functions
 from agents.training.settings import Settings
 from safe_envs.model.matching import difference
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError
-
-if TYPE_CHECKING:
-    from agents.training.run import Run
-    from shield.certification.certificate import Certificate
+from shield.certification.certificate import Certificate
 
 _MARKS = ("method", "robust", "confidence", "samples", "mean_bound", "start_bound")
 _ADVICE = "choose another folder, or remove that one"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -14,11 +14,9 @@ from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_count, as_floats
 from shield.core.lattice import input_lattice
+from shield.runtime.shield import Shield
 from shield.wrappers.single import ShieldWrapper
 from shield.wrappers.vector import VectorShieldWrapper
-
-if TYPE_CHECKING:
-    from shield.runtime.shield import Shield
 
 
 class DiscreteActions(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -109,25 +107,21 @@ def allowed_choices(shield: Shield, states: Floats, table: Any) -> Bools:
 def certified_actions(certificate: Any, states: Floats, steps: Any) -> Any:
     problem = certificate.problem
     steps = np.minimum(steps, problem.task.horizon - 1)  # An ended episode may be past it.
-    return problem.actions_from(certificate.unchecked_controls(states, steps))
+    return problem.actions_from(certificate.proof.best_controls(states, steps))
 
 
 def _shield_wrapper(env: Any) -> Any:
     while env is not env.unwrapped:
         if isinstance(env, ShieldWrapper | VectorShieldWrapper):
             return env
-        if isinstance(env, gym.ActionWrapper | gym.vector.VectorActionWrapper):
-            _refuse_if_shielded(env)
+        changes = isinstance(env, gym.ActionWrapper | gym.vector.VectorActionWrapper)
+        if changes and _shield_wrapper(env.env) is not None:
+            raise InputError(
+                f"{type(env).__name__} changes actions on their way to the shield, so the masks "
+                "would be wrong: put the discrete actions directly over the shield"
+            )
         env = env.env
     return None
-
-
-def _refuse_if_shielded(wrapper: Any) -> None:
-    if _shield_wrapper(wrapper.env) is not None:
-        raise InputError(
-            f"{type(wrapper).__name__} changes actions on their way to the shield, so the masks "
-            "would be wrong: put the discrete actions directly over the shield"
-        )
 
 
 def _table_for(env: Any, space: Any, choices: Any) -> Any:

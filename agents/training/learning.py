@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +23,7 @@ from agents.training.run import Run, load_run, save_progress, save_start, traini
 from agents.training.settings import ENVS, STEPS, Settings, settings_from
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count, as_probability
-
-if TYPE_CHECKING:
-    from shield.certification.certificate import Certificate
+from shield.certification.certificate import Certificate
 
 
 class Interrupted(KeyboardInterrupt):
@@ -108,7 +106,7 @@ def start(
         settings, problem, certificate, episode_log.log_of([]), 0, 0.0, {}, path, actions, None
     )
     with models.isolated():
-        model = run._build_model(_seed_for(run))
+        model = run.build_model(_seed_for(run))
         # Only now that every argument has proved usable may an old run go.
         if path is not None:
             files.claim(path, overwrite)
@@ -139,7 +137,7 @@ def resume(
         if changed := training_difference(problem, run.problem):
             raise InputError(f"{folder} was trained on another problem, with a different {changed}")
         run = replace(run, problem=problem)
-    elif run.problem.system.gap.any() and run.problem.system._exact is None:
+    elif run.problem.system.lacks_function:
         raise InputError(
             f"{folder} was trained on matrices from a Python function, which a run does not store: "
             "pass the original problem"
@@ -150,7 +148,7 @@ def resume(
     if run.finished:
         return run
     with models.isolated():
-        model = run._build_model(_seed_for(run))
+        model = run.build_model(_seed_for(run))
         if hasattr(model, "replay_buffer"):
             path = files.as_folder(folder) / files.REPLAY
             models.fill_replay(model, files.read(path), str(path))

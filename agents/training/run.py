@@ -26,12 +26,12 @@ from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_count, as_floats
 from safe_envs.support.opening import within
+from shield.certification.certificate import Certificate
+from shield.runtime.shield import Shield
 from shield.wrappers.single import slack_share
 
 if TYPE_CHECKING:
     from agents.training.vec_env import NativeVecEnv
-    from shield.certification.certificate import Certificate
-    from shield.runtime.shield import Shield
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +58,7 @@ class Run:
     seconds: float
     versions: dict[str, str]
     folder: Path | None
-    _actions: Any  # The table of discrete actions, or None.
+    actions: Any  # The table of discrete actions, or None.
     _saved_model: bytes | None  # None until training starts.
 
     @property
@@ -72,7 +72,7 @@ class Run:
         from agents.training import models
 
         with models.isolated():
-            return self._build_model(self.settings.seed)
+            return self.build_model(self.settings.seed)
 
     def act(self, states: ArrayLike, steps: ArrayLike, shield: Shield | None = None) -> Floats:
         """The agent's deterministic inputs for a batch, before any shield filters them.
@@ -88,7 +88,7 @@ class Run:
         if self.settings.observe_slack:
             slack = np.zeros(len(states)) if shield is None else slack_share(shield)
             observations = np.column_stack([observations, slack]).astype(np.float32)
-        if self._actions is None:
+        if self.actions is None:
             actions = self.model.predict(observations, deterministic=True)[0]
         else:
             actions = self._choose(observations, states, steps, shield)
@@ -97,10 +97,10 @@ class Run:
     def _choose(self, observations: Any, states: Floats, steps: Ints, shield: Shield | None) -> Any:
         masks, certificate = None, self.certificate
         if shield is not None and certificate is not None:
-            masks, certificate = allowed_choices(shield, states, self._actions), shield.certificate
+            masks, certificate = allowed_choices(shield, states, self.actions), shield.certificate
         choices = self.model.predict(observations, deterministic=True, action_masks=masks)[0]
-        actions = self._actions.take(choices, axis=0, mode="clip")
-        certified = choices == len(self._actions)
+        actions = self.actions.take(choices, axis=0, mode="clip")
+        certified = choices == len(self.actions)
         if certified.any():
             actions[certified] = certified_actions(certificate, states[certified], steps[certified])
         return actions
@@ -117,7 +117,7 @@ class Run:
             )
         return batch, np.full(len(batch), times, dtype=np.int64)
 
-    def _build_model(self, seed: int) -> Any:
+    def build_model(self, seed: int) -> Any:
         from agents.training import models
 
         model = models.build(self.settings, self._make_envs(), seed)
@@ -138,8 +138,8 @@ class Run:
                 penalty=settings.penalty,
                 observe_slack=settings.observe_slack,
             )
-        if self._actions is not None:
-            envs = VectorDiscreteActions(envs, self._actions)
+        if self.actions is not None:
+            envs = VectorDiscreteActions(envs, self.actions)
         return NativeVecEnv(envs)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -203,7 +203,7 @@ def save_progress(run: Run, folder: Path, model: bytes, replay: bytes | None) ->
         "steps": run.steps,
         "seconds": run.seconds,
         "versions": run.versions,
-        "actions": None if run._actions is None else run._actions.tolist(),
+        "actions": None if run.actions is None else run.actions.tolist(),
     }
     files.write_record(folder, record)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_envs.model.plants.system import per_row, successors
+from safe_envs.model.plants.system import per_row
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, unknown
@@ -45,7 +45,7 @@ class Episodes:
         system, horizon = problem.system, problem.task.horizon
         states = system.state_dimension
         require_memory(
-            24 * count * (horizon * states + system.gap.size),
+            24 * count * (horizon * states + system.nominal_coefficients.size),
             f"running {count:,} episodes at once",
             "run fewer at a time",
         )
@@ -53,7 +53,7 @@ class Episodes:
         self.states = np.zeros((count, states))
         self.steps = np.zeros(count, dtype=np.int64)
         self.points = np.tile(system.nominal_point, (count, 1))
-        self.matrices = np.zeros((count, *system.gap.shape))
+        self.coefficients = np.zeros((count, *system.nominal_coefficients.shape))
         self.disturbances = np.zeros((count, states))
         self.in_range = np.ones(count, dtype=np.bool_)
         self._noise = np.zeros((count, horizon, states))
@@ -89,7 +89,7 @@ class Episodes:
             in_range &= system.disturbance.contains(disturbances)
         if "state" in pinned:
             starts = pinned["state"][rows]
-        self.matrices[rows] = system.matrices(points)
+        self.coefficients[rows] = system.plant.coefficients(points)
         self.points[rows], self.disturbances[rows] = points, disturbances
         self.states[rows], self.steps[rows] = starts, 0
         self._noise[rows], self.in_range[rows] = noise, in_range
@@ -99,7 +99,8 @@ class Episodes:
         """Apply admissible `inputs`. A row that has ended stays as it ended, until `start`."""
         task = self.problem.task
         noise = self._noise[self._rows, np.minimum(self.steps, task.horizon - 1)]
-        moved = successors(self.matrices, self.states, inputs, self.disturbances + noise)
+        moved = self.problem.system.plant.step(self.states, inputs, self.coefficients)
+        moved += self.disturbances + noise
         np.copyto(self.states, moved, where=~self._decided[:, None])
         self.steps += ~self._decided
         succeeded, failed = task.outcome(self.states, self.steps)

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from safe_envs.benchmarks.catalogue import load
 from safe_envs.envs.episodes import Episodes, merge_pins
+from safe_envs.envs.trails import RENDER_METADATA, Trails
 from safe_envs.model.problem import OBSERVATION_LIMIT, Problem
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, unknown
-
-if TYPE_CHECKING:
-    from safe_envs.envs.render import Renderer
-
-RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 4}
 
 
 class PlantEnv(gym.Env[Any, Any]):
@@ -66,8 +62,7 @@ class PlantEnv(gym.Env[Any, Any]):
         self._episodes = Episodes(self.problem, 1, sampling)
         self._fixed = parameters
         self._running = False
-        self._trajectory: list[Floats] = []
-        self._renderer: Renderer | None = None
+        self._trails = Trails(self.problem, render_mode, 1)
 
     @property
     def state(self) -> Floats:
@@ -88,7 +83,6 @@ class PlantEnv(gym.Env[Any, Any]):
             self._episodes.forget_draws()
         self._episodes.start(self.np_random, pins=merge_pins(self._fixed, options))
         self._running = True
-        self._trajectory = []
         return self._episodes.observe()[0], self._show({})
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -109,29 +103,16 @@ class PlantEnv(gym.Env[Any, Any]):
     def _show(self, info: dict[str, Any]) -> dict[str, Any]:
         info["state"] = self.state
         info["in_range"] = bool(self._episodes.in_range[0])
-        if self.render_mode is not None:
-            self._trajectory.append(self.state)
-            if self.render_mode == "human":
-                self.render()
+        episodes = self._episodes
+        self._trails.extend([0], episodes.states, episodes.steps, self.metadata["render_fps"])
         return info
 
     def render(self) -> Any:
-        if self.render_mode is None:
-            gym.logger.warn("render() needs the env to be made with a render_mode")
-            return None
-        if self._renderer is None:
-            from safe_envs.envs.render import Renderer
-
-            self._renderer = Renderer(self.problem, self.render_mode, self.metadata["render_fps"])
-        return self._renderer.draw([self._trajectory])
+        frames = self._trails.frames(self.metadata["render_fps"])
+        return frames and frames[0]
 
     def close(self) -> None:
-        if self._renderer is not None:
-            self._renderer.close()
-            self._renderer = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_renderer": None}
+        self._trails.close()
 
 
 def problem_for_env(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -12,19 +12,11 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
 from safe_envs.envs.episodes import Episodes, merge_pins
-from safe_envs.envs.single import (
-    RENDER_METADATA,
-    problem_for_env,
-    read_actions,
-    require_finite,
-    spaces_of,
-)
+from safe_envs.envs.single import problem_for_env, read_actions, require_finite, spaces_of
+from safe_envs.envs.trails import RENDER_METADATA, Trails
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_count, unknown
-
-if TYPE_CHECKING:
-    from safe_envs.envs.render import Renderer
 
 
 class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
@@ -66,8 +58,7 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         self._pins: Any = None
         self._started = False
         self._ended = np.zeros(self.num_envs, dtype=np.bool_)
-        self._trajectories: list[list[Floats]] = [[] for _ in range(self.num_envs)]
-        self._renderer: Renderer | None = None
+        self._trails = Trails(self.problem, render_mode, self.num_envs)
 
     @property
     def state(self) -> Floats:
@@ -145,40 +136,21 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         if len(rows):
             self._episodes.start(self.np_random, rows, pins)
         self._ended = self._ended & ~chosen
-        if self.render_mode is not None:
-            for row in rows:
-                self._trajectories[row] = []
 
     def _state_info(self) -> dict[str, Any]:
         return {"state": self.state, "in_range": self._episodes.in_range.copy()}
 
     def _show(self, chosen: Bools) -> None:
         if self.render_mode is not None:
-            for row in np.flatnonzero(chosen):
-                self._trajectories[row].append(self._episodes.states[row].copy())
-            if self.render_mode == "human":
-                self.render()
+            episodes, fps = self._episodes, self.metadata["render_fps"]
+            self._trails.extend(np.flatnonzero(chosen), episodes.states, episodes.steps, fps)
 
     def render(self) -> Any:
-        """One frame for each env or, in "human" mode, all of them in one window."""
-        if self.render_mode is None:
-            gym.logger.warn("render() needs the env to be made with a render_mode")
-            return None
-        if self._renderer is None:
-            from safe_envs.envs.render import Renderer
-
-            self._renderer = Renderer(self.problem, self.render_mode, self.metadata["render_fps"])
-        if self.render_mode == "human":
-            return self._renderer.draw(self._trajectories)
-        return tuple(self._renderer.draw([trajectory]) for trajectory in self._trajectories)
+        return self._trails.frames(self.metadata["render_fps"])
 
     def close_extras(self, **kwargs: Any) -> None:
-        if getattr(self, "_renderer", None) is not None and self._renderer is not None:
-            self._renderer.close()
-            self._renderer = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_renderer": None}
+        if hasattr(self, "_trails"):
+            self._trails.close()
 
 
 def masked(values: dict[str, Any], mask: Bools) -> dict[str, Any]:

@@ -90,12 +90,14 @@ def _problem(document: Table, path: Path) -> Problem:
     names = [_text(name, "state_names") for name in given]
     if len(names) != states:
         raise InputError(f"state_names has shape ({len(names)},), expected ({states},)")
+    with within("grid"):
+        cells = as_cells(grid["cells"], states) if "cells" in grid else None
     return Problem(
         system,
         _noise(document["noise"], names, path.parent),
         task,
         grid=_box(sides, "grid", states) if sides else None,
-        cells=_cells(grid["cells"], states) if "cells" in grid else None,
+        cells=cells,
         parts=_parts(document.get("parts", [])),
         cost=_text(document.get("cost", "effort"), "cost"),
         name=_text(document["name"], "name") if "name" in document else path.stem,
@@ -162,11 +164,6 @@ def _parts(value: Any) -> list[Part]:
         with within(field):
             parts.append(Part(states, inputs))
     return parts
-
-
-def _cells(value: Any, states: int) -> tuple[int, ...]:
-    with within("grid"):
-        return as_cells(value, states)
 
 
 def _set(value: Any, field: str, dimension: int | None = None) -> ConvexSet:

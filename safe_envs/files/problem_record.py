@@ -6,7 +6,6 @@ and the bound on what they miss.
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from typing import Any
 
@@ -39,14 +38,7 @@ def problem_record(problem: Problem) -> Record:
         "name": problem.name,
         "state_names": list(problem.state_names),
         "system": {
-            "factors": [
-                {
-                    "vertices": factor.vertices,
-                    "parameters": [dataclasses.asdict(each) for each in factor.parameters],
-                }
-                for factor in system.factors
-            ],
-            "gap": system.gap,
+            **system.plant.record(),
             "inputs": _set_record(system.inputs),
             "disturbance": _set_record(system.disturbance),
         },
@@ -60,7 +52,7 @@ def problem_record(problem: Problem) -> Record:
         },
         "grid": None if problem.grid is None else _set_record(problem.grid),
         "cells": problem.cells,
-        "parts": [dataclasses.asdict(part) for part in problem.parts],
+        "parts": [{"states": part.states, "inputs": part.inputs} for part in problem.parts],
         "cost": problem.cost,
         "partitions": [
             {

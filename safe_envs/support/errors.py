@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,12 @@ def as_probability(value: Any, field: str, *, closed: bool = True) -> float:
             return number
     span = "from 0 to 1" if closed else "strictly between 0 and 1"
     raise InputError(f"{field} must be a number {span}, got {value!r}")
+
+
+def as_list(given: Any, most: int | None = None) -> list[Any]:
+    """The first `most` of several items, or one given by itself."""
+    several = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
+    return list(itertools.islice(given, most)) if several else [given]
 
 
 def require_shape(array: NDArray[Any], shape: tuple[int, ...], field: str) -> None:

@@ -11,7 +11,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 import shield
-from scripts.paper.common import BOUND_LABEL, Settings, grid_name, markdown, timed, warm_up
+from agents.support.output import markdown
+from scripts.paper.common import BOUND_LABEL, Settings, grid_name, timed, warm_up
 from shield.certification.certificate import shown
 
 # Method, cells, samples, and whether to draw it.

@@ -65,7 +65,3 @@ def centres(problem: Problem, cells: Sequence[int]) -> Floats:
 
 def grid_name(cells: Iterable[int]) -> str:
     return " x ".join(map(str, cells))
-
-
-def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 import safe_envs
 import shield
+from agents.support.output import markdown
 from scripts.paper.common import (
     BOUND_LABEL,
     METHODS,
@@ -16,7 +17,6 @@ from scripts.paper.common import (
     centres,
     certify,
     grid_name,
-    markdown,
     timed,
     warm_up,
 )

@@ -7,7 +7,8 @@ from statistics import fmean
 from typing import Any
 
 import safe_envs
-from scripts.paper.common import DRONE_CELLS, Settings, certify, grid_name, markdown
+from agents.support.output import markdown
+from scripts.paper.common import DRONE_CELLS, Settings, certify, grid_name
 from shield.certification.certificate import shown
 
 # Each case with the pairs and the mean bound from DynAbs (commit 617cc96), where it was run.

@@ -13,17 +13,9 @@ import safe_envs
 import shield
 from agents.controllers.reference import Certified
 from agents.simulation.montecarlo import contradicts, simulate
+from agents.support.output import markdown
 from safe_envs.support.arrays import Floats
-from scripts.paper.common import (
-    COLOURS,
-    DRONE_CELLS,
-    LABELS,
-    METHODS,
-    Settings,
-    centres,
-    certify,
-    markdown,
-)
+from scripts.paper.common import COLOURS, DRONE_CELLS, LABELS, METHODS, Settings, centres, certify
 
 _EPISODES = 40  # From each cell, each from a random point of it.
 _SERIES = list(itertools.product(METHODS, (True, False)))

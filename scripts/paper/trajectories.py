@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,17 +13,9 @@ import safe_envs
 import shield
 from agents.controllers.reference import Certified
 from agents.simulation.montecarlo import Outcomes, simulate
+from agents.support.output import markdown
 from safe_envs.support.arrays import Floats
-from scripts.paper.common import (
-    COLOURS,
-    DRONE_CELLS,
-    LABELS,
-    METHODS,
-    Settings,
-    centres,
-    certify,
-    markdown,
-)
+from scripts.paper.common import COLOURS, DRONE_CELLS, LABELS, METHODS, Settings, centres, certify
 from shield.certification.certificate import shown
 
 _MASS = 0.75
@@ -77,13 +68,8 @@ def expected_successors(certificate: shield.Certificate, states: Floats) -> Floa
         actions = proof.steer(states, steps)[1]
         return np.asarray(proof.abstraction.successors[actions[actions >= 0]])
     system, inputs = proof.problem.system, proof.controls(states, steps)
-    low, high = proof.grid.corners(proof.grid.locate(states))
-    images = [
-        np.where(corner, high, low) @ A.T + inputs @ B.T + offset
-        for A, B, offset in zip(*system.split(system.vertices), strict=True)
-        for corner in itertools.product((False, True), repeat=states.shape[1])
-    ]
-    boxes = np.stack([np.min(images, axis=0), np.max(images, axis=0)], axis=1)
+    cells = proof.grid.corners(proof.grid.locate(states))
+    boxes = np.stack(system.plant.enclose(cells, (inputs, inputs)), axis=1)
     return np.asarray(boxes[proof.values(states, steps) > 0])
 
 

@@ -21,8 +21,6 @@ class BestEffort:
         self._proof, problem = proof, proof.problem
         system, rng = problem.system, np.random.default_rng(0)
         self._lattice = input_lattice(system.inputs, 17 if system.input_dimension == 1 else 81)
-        self._A, B, offset = system.split(system.matrices(system.nominal_point[None])[0])
-        self._pushes = self._lattice @ B.T + offset + system.disturbance.centre
         self._domain = problem.domain
         self._landmarks = np.vstack(
             [self._domain.sample(rng, _LANDMARKS), problem.task.initial.sample(rng, 64)]
@@ -39,11 +37,16 @@ class BestEffort:
         reach = 1e6 * (self._domain.extent + 1)
         for step in np.unique(steps[hopeless]).tolist():
             rows = hopeless & (steps == step)
-            moved = (np.clip(states[rows], -reach, reach) @ self._A.T)[:, None] + self._pushes
-            choices[rows] = (
-                self._tree(step + 1).query(moved / self._domain.radius)[0].argmin(axis=1)
-            )
+            moved = self._successors(np.clip(states[rows], -reach, reach)) / self._domain.radius
+            choices[rows] = self._tree(step + 1).query(moved)[0].argmin(axis=1)
         return choices
+
+    def _successors(self, states: Floats) -> Floats:
+        """Of the nominal plant, for each state and each input of the lattice."""
+        system, lattice = self._proof.problem.system, self._lattice
+        pairs = states.repeat(len(lattice), axis=0), np.tile(lattice, (len(states), 1))
+        moved = system.plant.step(*pairs, system.nominal_coefficients) + system.disturbance.centre
+        return moved.reshape(len(states), len(lattice), -1)
 
     def _tree(self, step: int) -> Any:
         if step not in self._trees:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safe_envs.model.plants.uncertainty import Factor
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.core.batch import Batch
@@ -43,14 +44,15 @@ class Monitor(Binding):
         self, problem: Problem, tails: NoiseQuantiles, rate: float, batch: Batch, alarm: Bools
     ) -> None:
         system, disturbance = problem.system, problem.disturbance_box
+        factors = system.plant.linear_cover(problem.domain, system.inputs.bounding_box).factors
         # An action's float32 cast moves an input by a share of the inputs' extent, not its own.
-        gains = sum(np.abs(system.split(f.vertices)[1]).max(axis=0) for f in system.factors)
+        gains = sum(np.abs(system.split(f.vertices)[1]).max(axis=0) for f in factors)
         cast = INPUT_ROUNDING * (gains @ system.inputs.bounding_box.extent)
         below, above = (cast - disturbance.low)[:, None], (cast + disturbance.high)[:, None]
         faces = 2 * system.state_dimension
         scores = np.cumsum((1 - _QUIET_SCORE) / (faces * len(tails.levels) * tails.levels))
         limits = np.stack([below - tails.low, above + tails.high])
-        self._test = Test(*_distinct_rows(problem), limits, scores, problem.task.horizon / rate)
+        self._test = Test(*_distinct_rows(factors), limits, scores, problem.task.horizon / rate)
         self._batch, self._alarm, self._evidence = batch, alarm, np.zeros(len(alarm))
         self._bind()
 
@@ -61,13 +63,12 @@ class Monitor(Binding):
         self._evidence[:] = 0
 
 
-def _distinct_rows(problem: Problem) -> tuple[Floats, Ints]:
+def _distinct_rows(factors: tuple[Factor, ...]) -> tuple[Floats, Ints]:
     """The rows that each factor can add to each axis, and `(axis, start, stop)` for each run."""
-    system, rows, runs = problem.system, [], []
-    start = 0
-    for axis in range(system.state_dimension):
-        for factor in system.factors:
-            if factor.vertices[:, axis].any() or factor is system.factors[0]:
+    rows, runs, start = [], [], 0
+    for axis in range(factors[0].vertices.shape[1]):
+        for factor in factors:
+            if factor.vertices[:, axis].any() or factor is factors[0]:
                 rows.append(np.unique(factor.vertices[:, axis], axis=0))
                 runs.append((axis, start, start + len(rows[-1])))
                 start += len(rows[-1])

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safe_envs.model.plants.linear import LinearPlant
 from safe_envs.model.plants.parametric import parametric_factor
-from safe_envs.model.plants.uncertainty import Factor, Parameter
+from safe_envs.model.plants.plant import Plant
+from safe_envs.model.plants.uncertainty import Factor, Parameter, spans_of
 from safe_envs.model.sets import Box, ConvexSet, require_set
 from safe_envs.support.arrays import Bools, Floats
-from safe_envs.support.errors import InputError, as_count, as_floats, require_shape, unknown
+from safe_envs.support.errors import InputError, as_count, as_floats, unknown
 from safe_envs.support.limits import MAX_INPUTS, MAX_STATES, MAX_VERTICES, require_memory
 
 
@@ -29,11 +31,9 @@ class System:
         disturbance: A set that holds an unknown additive term.
     """
 
-    factors: tuple[Factor, ...]
+    plant: Plant
     inputs: ConvexSet
     disturbance: ConvexSet
-    gap: Floats  # How far each true entry of [A | B | offset] may lie from the vertices' hull.
-    _exact: Callable[[Floats], Floats] | None
 
     def __init__(
         self,
@@ -43,7 +43,8 @@ class System:
         offset: ArrayLike | None = None,
         disturbance: ConvexSet | None = None,
     ) -> None:
-        self._assemble([Factor(_stack_vertices(A, B, offset))], inputs, disturbance, None, None)
+        factors = [Factor(_stack_vertices(A, B, offset))]
+        vars(self).update(vars(self.from_factors(factors, inputs, disturbance)))
 
     @classmethod
     def from_parameters(
@@ -81,35 +82,24 @@ class System:
         gap: Floats | None = None,
         exact: Callable[[Floats], Floats] | None = None,
     ) -> System:
-        system = cls.__new__(cls)
-        system._assemble(factors, inputs, disturbance, gap, exact)
-        return system
-
-    def _assemble(
-        self,
-        factors: Sequence[Factor],
-        inputs: ConvexSet,
-        disturbance: ConvexSet | None,
-        gap: Floats | None,
-        exact: Callable[[Floats], Floats] | None,
-    ) -> None:
         states, columns = factors[0].vertices.shape[1:]
+        gap = as_floats(np.zeros((states, columns)) if gap is None else gap, "gap")
+        plant = LinearPlant(tuple(factors), gap, exact)
+        return cls._around(plant, states, columns - states - 1, inputs, disturbance)
+
+    @classmethod
+    def _around(
+        cls, plant: Plant, states: int, width: int, inputs: ConvexSet, disturbance: ConvexSet | None
+    ) -> System:
         as_count(states, "the number of states", most=MAX_STATES)
-        as_count(columns - states - 1, "the number of inputs", most=MAX_INPUTS)
-        for factor in factors:
-            count = as_count(len(factor.vertices), "the number of vertices", most=MAX_VERTICES)
-            require_shape(factor.vertices, (count, states, columns), "a factor")
+        as_count(width, "the number of inputs", most=MAX_INPUTS)
         if disturbance is None:
             disturbance = Box(np.zeros(states), np.zeros(states))
-        require_set(inputs, "inputs", columns - states - 1, bounded=True)
+        require_set(inputs, "inputs", width, bounded=True)
         require_set(disturbance, "disturbance", states, bounded=True)
-        gap = as_floats(np.zeros((states, columns)) if gap is None else gap, "gap")
-        require_shape(gap, (states, columns), "gap")
-        if (gap < 0).any():
-            raise InputError("gap must not be negative")
-        vars(self).update(
-            factors=tuple(factors), inputs=inputs, disturbance=disturbance, gap=gap, _exact=exact
-        )
+        system = cls.__new__(cls)
+        vars(system).update(plant=plant, inputs=inputs, disturbance=disturbance)
+        return system
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a System is immutable: certificates depend on it")
@@ -124,46 +114,61 @@ class System:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(parameter for factor in self.factors for parameter in factor.parameters)
+        return tuple(parameter for factor in self.plant.factors for parameter in factor.parameters)
 
     @property
     def vertex_count(self) -> int:
-        return math.prod(len(factor.vertices) for factor in self.factors)
+        return math.prod(len(factor.vertices) for factor in self.plant.factors)
 
-    @cached_property
+    @property
+    def linear(self) -> LinearPlant:
+        """The plant, for code that needs its matrices."""
+        if not isinstance(self.plant, LinearPlant):
+            raise InputError("this needs a linear plant")
+        return self.plant
+
+    @property
+    def lacks_function(self) -> bool:
+        """Whether the true matrices came from a Python function that a file has left out."""
+        plant = self.plant
+        return isinstance(plant, LinearPlant) and bool(plant.gap.any()) and plant.exact is None
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return self.linear.factors
+
+    @property
+    def gap(self) -> Floats:
+        return self.linear.gap
+
+    @property
     def vertices(self) -> Floats:
         """`[A | B | offset]` at every vertex. Code for large systems works on `factors`."""
-        count = as_count(self.vertex_count, "the number of vertices", most=MAX_VERTICES)
-        require_memory(16 * count * self.gap.size, "listing the vertices", "use fewer parameters")
-        total = self.factors[0].vertices
-        for factor in self.factors[1:]:
-            total = (total[:, None] + factor.vertices).reshape(-1, *self.gap.shape)
-        return as_floats(total, "the matrices")
+        return self.linear.vertices
+
+    def matrices(self, points: Floats) -> Floats:
+        return self.linear.coefficients(points)
 
     def split(self, blocks: Floats) -> tuple[Floats, Floats, Floats]:
         """`(A, B, offset)` from `[A | B | offset]`, batched or not."""
         states = self.state_dimension
         return blocks[..., :states], blocks[..., states:-1], blocks[..., -1]
 
-    # A point is a vector that fixes the matrices: the factors' own points, end to end.
+    @cached_property
+    def nominal_coefficients(self) -> Floats:
+        return np.asarray(self.plant.coefficients(self.nominal_point[None])[0])
 
     @property
     def nominal_point(self) -> Floats:
-        return np.concatenate([factor.nominal for factor in self.factors])
+        return np.concatenate([factor.nominal for factor in self.plant.factors])
 
     def sample_points(self, rng: np.random.Generator, count: int, corners: bool = False) -> Floats:
-        return np.hstack([factor.sample(rng, count, corners) for factor in self.factors])
+        return np.hstack([factor.sample(rng, count, corners) for factor in self.plant.factors])
 
     def covers(self, points: Floats) -> Bools:
         """Whether each point is within the ranges that certificates assume."""
-        covered = [factor.covers(points[:, span]) for factor, span in self._spans()]
+        covered = [factor.covers(points[:, span]) for factor, span in spans_of(self.plant.factors)]
         return np.asarray(np.all(covered, axis=0))
-
-    def matrices(self, points: Floats) -> Floats:
-        """`[A | B | offset]` at each point, which may lie outside the ranges."""
-        if self._exact is not None:
-            return self._exact(points)
-        return np.asarray(sum(factor.matrices(points[:, span]) for factor, span in self._spans()))
 
     def describe(self, points: Floats) -> dict[str, Floats]:
         """Points by name, as `pin` takes them."""
@@ -200,22 +205,9 @@ class System:
     def _columns(self) -> dict[str, int]:
         return {
             parameter.name: span.start + column
-            for factor, span in self._spans()
+            for factor, span in spans_of(self.plant.factors)
             for column, parameter in enumerate(factor.parameters)
         }
-
-    def _spans(self) -> Iterator[tuple[Factor, slice]]:
-        start = 0
-        for factor in self.factors:
-            yield factor, slice(start, start + factor.size)
-            start += factor.size
-
-
-def successors(matrices: Floats, states: Floats, inputs: Floats, additive: Floats) -> Floats:
-    """One step of the dynamics for a batch; `additive` is the disturbance plus the noise."""
-    stacked = np.concatenate((states, inputs), axis=1)
-    moved: Floats = np.einsum("bij,bj->bi", matrices[:, :, :-1], stacked)
-    return moved + matrices[:, :, -1] + additive
 
 
 def per_row(value: Any, shape: tuple[int, ...], field: str) -> Floats:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from safe_envs.model.sets import Box
-from safe_envs.support.arrays import Bools, Floats
+from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_floats
 
 
@@ -94,13 +96,33 @@ class Factor:
             return self._ranges.contains(points)
         return np.asarray((points >= 0).all(axis=1))
 
-    def matrices(self, points: Floats) -> Floats:
+    def mixed(self, points: Floats) -> Floats:
+        """The mix of the vertices that each point stands for."""
         weights = np.ones((len(points), 1)) if self.parameters else points
         for column, parameter in enumerate(self.parameters):
             high = weights * parameter.position(points[:, column, None])
             weights = np.stack([weights - high, high], axis=2).reshape(len(points), -1)
         # Unlike a BLAS product, einsum gives a row the same bits whatever the batch's size.
-        return np.asarray(np.einsum("bv,vij->bij", weights, self.vertices))
+        return np.asarray(np.einsum("bv,v...->b...", weights, self.vertices))
+
+    def record(self) -> dict[str, Any]:
+        names = ("name", "low", "high", "nominal", "reciprocal")
+        parameters = [{name: getattr(each, name) for name in names} for each in self.parameters]
+        return {"vertices": self.vertices, "parameters": parameters}
+
+
+def spans_of(factors: Sequence[Factor]) -> list[tuple[Factor, slice]]:
+    """Each factor with its place in a point: the factors' own points, end to end."""
+    ends = itertools.accumulate(factor.size for factor in factors)
+    return [(f, slice(end - f.size, end)) for f, end in zip(factors, ends, strict=True)]
+
+
+def some_of(count: int, most: int = 32) -> Ints:
+    """Indices of all options or, where there are many, of a fixed sample with both ends."""
+    if count <= most:
+        return np.arange(count)
+    inner = np.random.default_rng(0).choice(count - 2, most - 2, replace=False) + 1
+    return np.concatenate([[0], np.sort(inner), [count - 1]])
 
 
 def corners_of(parameters: tuple[Parameter, ...]) -> Floats:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import numpy as np
 
 from safe_envs.model.noise import Gaussian
-from safe_envs.model.plants.system import successors
 from safe_envs.support.arrays import Floats
 from shield.core.grid import Grid
 from shield.methods.setvalued.cover import ONE
@@ -73,13 +72,12 @@ def _on_paths(proof: SetValuedProof, noise: Gaussian | Sampled) -> Floats:
             break
         count, values = len(cells) * _TRIES, proof.table[step + 1]
         low, high = grid.corners(cells.repeat(_TRIES))
-        moved = successors(
-            system.vertices[rng.integers(len(system.vertices), size=count)],
-            np.where(rng.random(low.shape) < 0.5, low, high),
-            proof.inputs[proof.policy[step, cells]].repeat(_TRIES, axis=0),
-            problem.disturbance_box.sample_corners(rng, count)
-            + noise.sample(rng, len(cells)).repeat(_TRIES, axis=0),
-        )
+        matrices = system.vertices[rng.integers(len(system.vertices), size=count)]
+        corners = np.where(rng.random(low.shape) < 0.5, low, high)
+        inputs = proof.inputs[proof.policy[step, cells]].repeat(_TRIES, axis=0)
+        pushes = problem.disturbance_box.sample_corners(rng, count)
+        pushes += noise.sample(rng, len(cells)).repeat(_TRIES, axis=0)
+        moved = system.plant.step(corners, inputs, matrices) + pushes
         landed = grid.locate(moved).reshape(-1, _TRIES)
         cells = landed[np.arange(len(cells)), values[landed].argmin(axis=1)]
         index = np.array(np.unravel_index(cells, grid.shape))

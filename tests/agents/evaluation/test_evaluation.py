@@ -8,7 +8,7 @@ import pytest
 import agents
 import shield
 from agents.controllers.reference import NAMES, Certified
-from agents.evaluation.scenarios import SCENARIOS
+from agents.report.findings import SCENARIOS
 from safe_envs import InputError
 from safe_envs.benchmarks.catalogue import BUILT_IN
 from tests.agents.toys import certified_walk, idle, walk

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import agents
-from agents.evaluation.results import Training, as_html
+from agents.evaluation.results import as_html
 from agents.report import curves, maps, tables, theme
+from agents.report.findings import Training
 from tests.agents.toys import certified_walk, idle, walk
 
 pytestmark = pytest.mark.filterwarnings("ignore::shield.GuaranteeWarning")
@@ -84,7 +85,7 @@ def test_training_curves_are_means_over_seeds_in_a_band(evaluation):
         for seed, reward, failures in [(0, 0.2, 10), (1, 0.6, 30)]
     )
     traces = {(run.controller, False): None for run in runs}
-    trained = dataclasses.replace(evaluation, _trainings=runs, _traces=traces)
+    trained = dataclasses.replace(evaluation, trainings=runs, traces=traces)
     learning, failures = theme.new_panel(), theme.new_panel()
     curves.draw_learning(learning, trained)
     curves.draw_failures(failures, trained)
@@ -96,11 +97,11 @@ def test_training_curves_are_means_over_seeds_in_a_band(evaluation):
 
 def test_interventions_by_step_count_only_running_episodes(evaluation):
     trace = dataclasses.replace(
-        evaluation._traces[HOSTILE, True],
+        evaluation.traces[HOSTILE, True],
         lengths=np.array([1, 3]),
         replaced=np.array([[1, 0, 0, 0, 0], [0, 1, 0, 0, 0]], dtype=bool),
     )
     panel = theme.new_panel()
-    changed = dataclasses.replace(evaluation, _traces={(HOSTILE, True): trace})
+    changed = dataclasses.replace(evaluation, traces={(HOSTILE, True): trace})
     curves.draw_interventions_by_step(panel, changed)
     np.testing.assert_array_equal(panel.lines[0].get_ydata(), [0.5, 1, 0, np.nan, np.nan])

@@ -22,7 +22,7 @@ def test_it_pushes_towards_the_nearer_edge_whatever_noise_is_coming(seed):
     # The successors are about 0.7, -0.7 and -0.4: the last has crossed the centre.
     states, inputs = [[0.5], [-0.5], [0.1]], [[0.2], [-0.2], [-0.5]]
     batch = struck(walk(), certified_walk(), states, inputs, seed)
-    assert batch.matrices[:, 0, 0].tolist() == [1.1, 1.1, 0.9]
+    assert batch.coefficients[:, 0, 0].tolist() == [1.1, 1.1, 0.9]
     assert batch.disturbances[:, 0].tolist() == [0.1, -0.1, -0.1]
 
 
@@ -44,7 +44,7 @@ def test_twenty_rooms_each_get_their_own_worst_radiator():
     state = np.column_stack([np.where(hot, 23.2, 18.8), np.full(20, 42.5)]).ravel()
     batch = struck(problem, certificate, [state], [np.where(hot, 23.0, 19.0)])
     expected = problem.system.matrices(np.where(hot, 1.2, 0.8)[None])
-    assert batch.matrices == pytest.approx(expected)
+    assert batch.coefficients == pytest.approx(expected)
 
 
 def test_pushes_add_up_to_the_corners():

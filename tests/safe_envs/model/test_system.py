@@ -7,7 +7,6 @@ import pytest
 from scipy.signal import cont2discrete
 
 from safe_envs import Box, Gaussian, InputError, Problem, System, Task
-from safe_envs.model.plants.system import successors
 
 INPUT = Box([-1], [1])
 
@@ -16,7 +15,7 @@ def test_one_matrix_is_shared_by_all_vertices():
     system = System([[[1]], [[2]]], [[3]], INPUT, offset=[4])
     assert system.vertices.tolist() == [[[1, 3, 4]], [[2, 3, 4]]]
     matrices = system.matrices(system.pin(system.nominal_point[None], {"weights": [0.25, 0.75]}))
-    assert successors(matrices, [[2.0]], [[-1.0]], [[0.5]]).tolist() == [[3.5 - 3 + 4 + 0.5]]
+    assert system.plant.step([[2.0]], [[-1.0]], matrices).tolist() == [[3.5 - 3 + 4]]
 
 
 @pytest.mark.parametrize(
@@ -92,7 +91,7 @@ def test_the_gap_covers_a_dense_sample_of_parameters(entry, dt):
     points = np.array(list(itertools.product(np.linspace(1, 1.5, 21), np.linspace(0.8, 1.1, 11))))
     true = np.array([truth(*point) for point in points])
     np.testing.assert_allclose(system.matrices(points)[..., :3], true, atol=1e-12)
-    in_hull = system.factors[0].matrices(points)[..., :3]
+    in_hull = system.factors[0].mixed(points)[..., :3]
     missed = np.abs(true - in_hull).max(axis=0)
     assert (missed <= system.gap[:, :3] + 1e-14).all()
     assert system.gap.max() <= 100 * missed.max() + 1e-14
@@ -129,3 +128,11 @@ def test_bad_parameters_are_refused(ranges, options, message):
 def test_a_system_from_a_lambda_survives_pickling():
     system = System.from_parameters(lambda a: ([[a**2]], [[1]]), {"a": (0, 1)}, INPUT)
     assert pickle.loads(pickle.dumps(system)).matrices(np.array([[0.5]]))[0, 0, 0] == 0.25
+
+
+def test_a_linear_enclosure_is_the_hull_over_vertices_and_corners():
+    system = System([[[1.0]], [[2.0]]], [[-1.0]], Box([-1], [1]), offset=[0.5])
+    states, inputs = np.array([[[-1.0]], [[3.0]]]), np.array([[[0.0]], [[1.0]]])
+    low, high = system.plant.enclose(states, inputs)
+    assert (low.item(), high.item()) == pytest.approx((-2 - 1 + 0.5, 6 + 0.5))
+    assert low.item() < -2.5 < 6.5 < high.item()

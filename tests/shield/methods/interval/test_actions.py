@@ -10,7 +10,6 @@ from scipy.optimize import linprog
 import safe_envs
 import shield
 from safe_envs import Box, Gaussian, InputError, Problem, System, Task
-from safe_envs.model.plants.system import successors
 from shield.core.proof import INPUT_ROUNDING
 from shield.methods.interval import solve
 from shield.methods.interval.abstraction import abstract
@@ -99,11 +98,12 @@ def test_successor_boxes_hold_the_true_plant_under_a_rounded_input(name):
     cells, actions = np.searchsorted(own.starts, pairs, side="right") - 1, own.enabled[pairs]
     states = np.where(rng.random((count, len(own.nominal))) < 0.5, *own.grid.corners(cells))
     inputs = system.inputs.sample_corners(rng, count)
-    nominal = successors(np.tile(own.nominal, (count, 1, 1)), states, inputs, 0.0)
+    nominal = system.plant.step(states, inputs, own.nominal)
     for corners, sign in itertools.product((False, True), (-1, 1)):
         matrices = system.matrices(system.sample_points(rng, count, corners))
         cast = inputs + sign * INPUT_ROUNDING * system.inputs.extent
-        errors = successors(matrices, states, cast, system.disturbance.sample_corners(rng, count))
+        errors = system.plant.step(states, cast, matrices)
+        errors += system.disturbance.sample_corners(rng, count)
         errors -= nominal
         margins = own.successors[actions] - own.targets[actions]
         assert (margins[:, 0] <= errors - own.tolerance).all()

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from safe_envs import Box, InputError, Polytope
-from safe_envs.model.plants.system import successors
 from shield.core.alerts import GuaranteeWarning
 from shield.methods.interval import IntervalProof, online, solve
 from shield.methods.interval.program import ControlProgram
@@ -121,7 +120,7 @@ def test_q_is_below_the_expected_next_value_at_every_vertex(case):
         x, u = np.tile(states[row], (count, 1)), np.tile(inputs[row, column], (count, 1))
         for vertex in system.vertices:
             for push in (system.disturbance.low, system.disturbance.high):
-                moved = successors(np.tile(vertex, (count, 1, 1)), x, u, push + noise)
+                moved = system.plant.step(x, u, vertex) + push + noise
                 values = np.maximum(
                     proof.values(moved, after), problem.task.outcome(moved, after)[0]
                 )

@@ -1,0 +1,50 @@
+"""What the envs keep for `render`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import gymnasium as gym
+
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Floats, Ints
+
+RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 4}
+
+
+class Trails:
+    """The states that each running episode has visited, and a renderer made on first use."""
+
+    def __init__(self, problem: Problem, mode: str | None, count: int) -> None:
+        self._problem, self._mode = problem, mode
+        self._paths: list[list[Floats]] = [[] for _ in range(count)]
+        self._renderer: Any = None
+
+    def extend(self, rows: Iterable[int], states: Floats, steps: Ints, fps: float) -> None:
+        if self._mode is not None:
+            for row in rows:
+                self._paths[row][steps[row] :] = [states[row].copy()]
+            if self._mode == "human":
+                self.frames(fps)
+
+    def frames(self, fps: float) -> Any:
+        """One frame for each episode or, in "human" mode, all of them in one window."""
+        if self._mode is None:
+            gym.logger.warn("render() needs the env to be made with a render_mode")
+            return None
+        if self._renderer is None:
+            from safe_envs.envs.render import Renderer
+
+            self._renderer = Renderer(self._problem, self._mode, fps)
+        if self._mode == "human":
+            return self._renderer.draw(self._paths)
+        return tuple(self._renderer.draw([path]) for path in self._paths)
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+            self._renderer = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_renderer": None}
