@@ -28,7 +28,7 @@ _INTERPRETED = _numba.config.DISABLE_JIT
 leading_zeros: Any = (lambda n: 64 - int(n).bit_length()) if _INTERPRETED else numbers.leading_zeros
 
 
-def kernel(function: F) -> Any:
+def kernel(function: F) -> F:
     """A compiled function that Python calls."""
     if _INTERPRETED:
         return np.errstate(all="ignore")(function)

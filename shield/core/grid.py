@@ -15,7 +15,10 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Bools, Floats, Ints
-from safe_envs.support.errors import InputError
+from safe_envs.support.errors import InputError, as_count
+from safe_envs.support.limits import MAX_GRID_DIMENSION
+from shield.core.proof import Record
+from shield.core.records import stored_array, stored_list
 
 _CHUNK = 2**18
 _FURTHEST_GOAL = 1000  # In widths of the domain.
@@ -53,11 +56,23 @@ class Grid:
         domain = problem.domain
         width = 2 * domain.radius
         reach = Box(domain.low - _FURTHEST_GOAL * width, domain.high + _FURTHEST_GOAL * width)
-        doors = [reach.nearest(goal.nearest(domain.centre)) for goal in task.goal]
-        kept = np.array([domain.low, domain.high, *doors])
+        nearest_goals = [reach.nearest(goal.nearest(domain.centre)) for goal in task.goal]
+        kept = np.array([domain.low, domain.high, *nearest_goals])
         near = Box(kept.min(axis=0) - width, kept.max(axis=0) + width)
         sides = np.where(np.isfinite(sides), near.nearest(boxes[0].nearest(sides)), sides)
         return cls(tuple(_snapped(own, sides[:, axis]) for axis, own in enumerate(edges)))
+
+    def record(self) -> list[Record]:
+        return [{"edges": edges} for edges in self.edges]
+
+    @classmethod
+    def from_record(cls, record: Record, dimension: int) -> Grid:
+        """The grid in `record["axes"]`."""
+        axes, anywhere = stored_list(record, "axes"), (-np.inf, np.inf)
+        if len(axes) != dimension:
+            raise InputError(f"the grid has {len(axes)} axes, expected {dimension}")
+        as_count(dimension, "the grid's dimension", most=MAX_GRID_DIMENSION)
+        return cls(tuple(stored_array(a, "edges", np.float64, (None,), anywhere) for a in axes))
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -77,6 +92,11 @@ class Grid:
     def typical_cell(self) -> Floats:
         """The median width of a cell on each axis."""
         return np.array([np.median(np.diff(edges[1:-1])) for edges in self.edges])
+
+    def extent(self, problem: Problem) -> Floats:
+        """The largest magnitude of each entry of `[x, u, 1]`, in the bounded cells."""
+        states = [np.abs(edges[1:-1]).max() for edges in self.edges]
+        return np.concatenate([states, problem.system.inputs.bounding_box.extent, [1.0]])
 
     def locate(self, states: Floats) -> Ints:
         """The flat index of each state's cell."""
@@ -122,6 +142,11 @@ class Grid:
         for edges, low, high in zip(self.edges, box.low, box.high, strict=True):
             total = np.tensordot(np.diff(np.clip(edges, low, high)) / (high - low), total, axes=1)
         return float(total)
+
+
+def strides(shape: Sequence[int]) -> Ints:
+    """How far apart neighbours on each axis lie in a flat array."""
+    return np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], dtype=np.int64)
 
 
 def _index(edges: Floats, points: Any) -> Any:

@@ -40,7 +40,7 @@ class NoiseQuantiles:
         return cls(levels, ordered.take(ranks - 1, axis=1), ordered.take(count - ranks, axis=1))
 
     def record(self) -> Record:
-        return dict(vars(self))
+        return {"levels": self.levels, "low": self.low, "high": self.high}
 
     @classmethod
     def from_record(cls, record: Record) -> NoiseQuantiles:

@@ -24,6 +24,12 @@ ROUNDING = 1e-11
 INPUT_ROUNDING = 2.0**-21
 
 
+def cast_margin(problem: Problem, largest: Floats) -> Floats:
+    """On each axis, how far that moves a successor, if `largest` bounds `|[A | B | offset]|`."""
+    system = problem.system
+    return INPUT_ROUNDING * system.split(largest)[1] @ system.inputs.bounding_box.extent
+
+
 class Proof(Protocol):
     """Lower bounds on success that hold unless the noise samples misled (probability `risk`).
 

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from safe_envs.model.problem import Problem
-from safe_envs.support.arrays import Bools, Floats, Ints
+from safe_envs.support.arrays import Bools, Floats, Ints, Ints32
 from safe_envs.support.limits import require_memory
+from shield.core.cells import CellIndex
 from shield.core.compiled import kernel
 from shield.core.grid import Grid
-from shield.methods.interval.backward import Indices, enabled_actions
+from shield.core.proof import cast_margin
+from shield.methods.interval.backward import enabled_actions
 from shield.methods.interval.nominal import (
-    cast_margin,
     epistemic_error,
     grown,
     magnitude,
@@ -60,7 +61,7 @@ class Abstraction:
     tolerance: Floats
     successors: Floats
     starts: Ints
-    enabled: Indices
+    enabled: Ints32
     enclosed: bool
 
     @cached_property
@@ -79,7 +80,7 @@ class Abstraction:
         return self._classes[1]
 
     @cached_property
-    def states(self) -> Indices:
+    def states(self) -> Ints32:
         """The MDP's state for each cell."""
         states = np.where(self.goal, GOAL, FAILURE).astype(np.int32)
         states[self.live] = np.arange(FIRST_CELL, self.state_count)
@@ -90,12 +91,8 @@ class Abstraction:
         return FIRST_CELL + int(self.live.sum())
 
     @cached_property
-    def edges(self) -> tuple[Floats, Ints]:
-        """The grid as kernels take it: a row of edges for each axis, and its shape."""
-        rows = np.full((len(self.grid.shape), max(self.grid.shape) + 1), np.inf)
-        for row, edges in zip(rows, self.grid.edges, strict=True):
-            row[: len(edges)] = edges
-        return rows, np.array(self.grid.shape, dtype=np.int64)
+    def cell_index(self) -> CellIndex:
+        return CellIndex.of(self.grid)
 
 
 def abstract(
@@ -128,7 +125,8 @@ def abstract(
     window = np.minimum(spans / (2 * problem.domain.radius / counts) + 1, counts).prod()
     entries = min(len(boxes), len(low)) * window
     require_memory(BYTES_PER_TRANSITION * entries, "the transitions", "use fewer cells")
-    rounding, cast = rounding_margin(problem, nominal, grid), cast_margin(system)
+    rounding = rounding_margin(problem, nominal, grid)
+    cast = cast_margin(problem, np.abs(system.vertices).max(axis=0) + system.gap)
     per_cell_count, enabled = np.zeros(grid.size, dtype=np.int64), np.empty(0, dtype=np.int32)
     if len(low):
         per_cell_count[usable], enabled = enabled_actions(
@@ -138,7 +136,7 @@ def abstract(
     used = np.zeros(len(boxes), dtype=np.bool_)
     used[enabled] = True
     boxes, enabled = boxes[used], (np.cumsum(used, dtype=np.int32) - 1)[enabled]
-    errors = np.empty_like(boxes)
+    errors = np.full_like(boxes, [[np.inf], [-np.inf]])
     _join(epistemic_error(problem, nominal, low, high), per_cell_count[usable], enabled, errors)
     # The cast counts twice: Q accepts the cast of the control, and covers the cast of that.
     tolerance = 3 * rounding + cast
@@ -152,11 +150,8 @@ def abstract(
 
 
 @kernel
-def _join(cell_errors: Any, counts: Any, enabled: Any, errors: Any) -> None:
+def _join(cell_errors: Floats, counts: Ints, enabled: Ints32, errors: Floats) -> None:
     """For each action, one box around the errors of all the cells that enable it."""
-    for action in range(len(errors)):
-        for axis in range(errors.shape[2]):
-            errors[action, 0, axis], errors[action, 1, axis] = np.inf, -np.inf
     pair = 0
     for cell in range(len(counts)):
         for _ in range(counts[cell]):

@@ -7,20 +7,16 @@ face normals for every box T, so one set of half-spaces serves all pairs.
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from safe_envs.model.plants.system import System
 from safe_envs.model.sets import Box, ConvexSet
-from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.arrays import Floats, Ints, Ints32
 from safe_envs.support.limits import require_memory
 from shield.core.compiled import inner, kernel
 from shield.core.method import Unsuited
 from shield.core.work import in_parallel
-
-Indices = NDArray[np.int32]
 
 _BLOCK = 64  # Neighbouring targets that one test rules out together; likewise blocks of those.
 _PROBES = 200
@@ -60,7 +56,7 @@ def face_normals(B: Floats, inputs: ConvexSet) -> Floats:
 
 def enabled_actions(
     system: System, nominal: Floats, low: Floats, high: Floats, targets: Floats
-) -> tuple[Ints, Indices]:
+) -> tuple[Ints, Ints32]:
     """How many targets each cell can reach from all of its points, and those, cell after cell."""
     A, B, offset = system.split(nominal)
     normals = face_normals(B, system.inputs)
@@ -74,7 +70,7 @@ def enabled_actions(
     blocks = np.maximum.reduceat(offered, np.arange(0, len(offered), _BLOCK))
     levels = offered, blocks, np.maximum.reduceat(blocks, np.arange(0, len(blocks), _BLOCK))
 
-    def scan(cells: Floats, starts: Ints, found: Indices) -> Ints:
+    def scan(cells: Floats, starts: Ints, found: Ints32) -> Ints:
         counts = np.zeros(len(cells), dtype=np.int64)
         in_parallel(
             lambda a, b: _scan(cells[a:b], levels, starts[a:b], counts[a:b], found),
@@ -101,7 +97,9 @@ def _support(directions: Floats, low: Floats, high: Floats) -> Floats:
 
 
 @kernel
-def _scan(needed: Any, levels: Any, starts: Any, counts: Any, found: Any) -> None:
+def _scan(
+    needed: Floats, levels: tuple[Floats, ...], starts: Ints, counts: Ints, found: Ints32
+) -> None:
     offered, blocks, groups = levels
     for cell in range(len(needed)):
         count = 0
@@ -120,7 +118,7 @@ def _scan(needed: Any, levels: Any, starts: Any, counts: Any, found: Any) -> Non
 
 
 @inner
-def _fits(needed: Any, cell: int, offered: Any, target: int) -> bool:
+def _fits(needed: Floats, cell: int, offered: Floats, target: int) -> bool:
     face = 0
     while face < needed.shape[1] and needed[cell, face] <= offered[target, face]:
         face += 1

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import numpy as np
 
-from safe_envs.support.arrays import Bools, Ints
+from safe_envs.support.arrays import Bools, Floats, Ints, Ints32
 from safe_envs.support.limits import require_memory
 from shield.core.compiled import inner, kernel
 from shield.core.work import in_parallel
@@ -17,7 +18,6 @@ from shield.methods.interval.abstraction import (
     GOAL,
     Abstraction,
 )
-from shield.methods.interval.backward import Indices
 from shield.methods.interval.merging import Merged
 
 _UNUSED = -1
@@ -30,9 +30,16 @@ class Counts(NamedTuple):
     """
 
     starts: Ints
-    states: Indices
-    inside: Indices
-    touching: Indices
+    states: Ints32
+    inside: Ints32
+    touching: Ints32
+
+
+class _Cells(NamedTuple):
+    edges: Floats  # As in a `CellIndex`.
+    shape: Ints
+    states: Ints32
+    sums: Ints  # Summed-area tables of the failed cells and of the goal's.
 
 
 def count_samples(abstraction: Abstraction, noise: Merged) -> Counts:
@@ -48,12 +55,9 @@ def count_samples(abstraction: Abstraction, noise: Merged) -> Counts:
     entries = np.zeros((3, starts[-1]), dtype=np.int32)
     failed = ~(abstraction.goal | abstraction.live)
     sums = np.stack([_summed(mask.reshape(grid.shape)) for mask in (failed, abstraction.goal)], 1)
-    shared = (*abstraction.edges, abstraction.states, sums, *noise, *entries)
-    in_parallel(
-        lambda a, b: _count(successors[a:b], windows[a:b], starts[a : b + 1], *shared),
-        len(successors),
-        max(2**21 // len(noise.weights), 1),
-    )
+    cells = _Cells(abstraction.cell_index.edges, np.array(grid.shape), abstraction.states, sums)
+    job = functools.partial(_count, successors, windows, cells, noise, Counts(starts, *entries))
+    in_parallel(job, len(successors), max(2**21 // len(noise.weights), 1))
     states, inside, touching = entries[:, entries[0] != _UNUSED]
     starts = np.append(np.flatnonzero(states == FAILURE), len(states))
     return Counts(starts, *map(np.ascontiguousarray, (states, inside, touching)))
@@ -69,22 +73,18 @@ def _summed(mask: Bools) -> Ints:
 
 @kernel
 def _count(
-    successors: Any,
-    windows: Any,
-    starts: Any,
-    edges: Any,
-    shape: Any,
-    cell_states: Any,
-    sums: Any,
-    boxes: Any,
-    weights: Any,
-    states: Any,
-    inside: Any,
-    touching: Any,
+    successors: Floats,
+    windows: Ints,
+    cells: _Cells,
+    noise: Merged,
+    out: Counts,
+    first: int,
+    last: int,
 ) -> None:
     """Fill each action's entries: failure, the goal, then every cell of its window."""
+    edges, shape, starts, (boxes, weights) = cells.edges, cells.shape, out.starts, noise
     span = np.empty((2, len(shape)), dtype=np.int64)
-    for action in range(len(successors)):
+    for action in range(first, last):
         box, window, start = successors[action], windows[action], starts[action]
         for axis in range(len(shape)):
             span[0, axis] = span[1, axis] = window[0, axis]
@@ -95,19 +95,19 @@ def _count(
             for side in range(2):
                 for axis in range(len(shape)):
                     point, index = box[side, axis] + boxes[sample, side, axis], span[side, axis]
-                    same &= (edges[axis, index] <= point) & (point < edges[axis, index + 1])
+                    same &= (edges[axis, index] <= point) & (not point >= edges[axis, index + 1])
             if not same:
-                _tally(span, weight, window, shape, sums, start, inside, touching)
+                _tally(span, weight, window, cells, start, out)
                 _move(span, box, boxes[sample], window, edges)
                 weight = 0
             weight += weights[sample]
-        _tally(span, weight, window, shape, sums, start, inside, touching)
-        _accumulate(touching[start + FIRST_CELL : starts[action + 1]], window)
-        _label(states[start : starts[action + 1]], window, shape, cell_states)
+        _tally(span, weight, window, cells, start, out)
+        _accumulate(out.touching[start + FIRST_CELL : starts[action + 1]], window)
+        _label(out.states[start : starts[action + 1]], window, shape, cells.states)
 
 
 @inner
-def _move(span: Any, box: Any, sample: Any, window: Any, edges: Any) -> None:
+def _move(span: Ints, box: Floats, sample: Floats, window: Ints, edges: Floats) -> None:
     for side in range(2):
         for axis in range(span.shape[1]):
             point, index = box[side, axis] + sample[side, axis], span[side, axis]
@@ -119,17 +119,9 @@ def _move(span: Any, box: Any, sample: Any, window: Any, edges: Any) -> None:
 
 
 @inner
-def _tally(
-    span: Any,
-    weight: int,
-    window: Any,
-    shape: Any,
-    sums: Any,
-    start: int,
-    inside: Any,
-    touching: Any,
-) -> None:
+def _tally(span: Ints, weight: int, window: Ints, cells: _Cells, start: int, out: Counts) -> None:
     """Count `weight` sets that meet the cells of `span`. Cells' touches go in as differences."""
+    shape, sums, inside, touching = cells.shape, cells.sums, out.inside, out.touching
     dimension = len(shape)
     failed = goal = 0
     for corner in range(1 << dimension):
@@ -150,13 +142,13 @@ def _tally(
         volume *= span[1, axis] - span[0, axis] + 1
         local = local * (window[1, axis] - window[0, axis] + 1) + span[0, axis] - window[0, axis]
     inside[start + FIRST_CELL + local] += weight * (volume == 1)
-    for state, cells in ((FAILURE, abs(failed)), (GOAL, abs(goal))):
-        inside[start + state] += weight * (cells == volume)
-        touching[start + state] += weight * (cells > 0)
+    for state, met in ((FAILURE, abs(failed)), (GOAL, abs(goal))):
+        inside[start + state] += weight * (met == volume)
+        touching[start + state] += weight * (met > 0)
 
 
 @inner
-def _accumulate(differences: Any, window: Any) -> None:
+def _accumulate(differences: Ints32, window: Ints) -> None:
     stride = 1
     for axis in range(window.shape[1] - 1, -1, -1):
         block = stride * (window[1, axis] - window[0, axis] + 1)
@@ -167,7 +159,7 @@ def _accumulate(differences: Any, window: Any) -> None:
 
 
 @inner
-def _label(states: Any, window: Any, shape: Any, cell_states: Any) -> None:
+def _label(states: Ints32, window: Ints, shape: Ints, cell_states: Ints32) -> None:
     states[FAILURE], states[GOAL] = FAILURE, _UNUSED
     for entry in range(FIRST_CELL, len(states)):
         rest, cell, stride = entry - FIRST_CELL, 0, 1

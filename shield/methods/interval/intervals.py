@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.arrays import Floats, Ints, Ints32
 from shield.methods.interval.abstraction import Abstraction
-from shield.methods.interval.backward import Indices
 from shield.methods.interval.counting import count_samples
 from shield.methods.interval.merging import Merged
 
@@ -20,7 +19,7 @@ class Transitions(NamedTuple):
     """Action `a` has the entries `starts[a] : starts[a + 1]`, in whichever cell it is taken."""
 
     starts: Ints
-    states: Indices
+    states: Ints32
     lower: Floats
     upper: Floats
 

@@ -35,7 +35,7 @@ def merge(samples: Floats, radius: float | None, grid: Grid) -> Merged:
 
     A box holds its samples, so it only makes counts more cautious, however the bins were chosen.
     """
-    cell = np.array([np.median(np.diff(edges[1:-1])) for edges in grid.edges])
+    cell = grid.typical_cell
     if radius is None:
         sides = np.fmin(_SHARE_OF_CELL * cell, _SHARE_OF_DEVIATION * samples.std(axis=0))
     else:

@@ -13,7 +13,7 @@ from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
 from shield.core.grid import Grid
 from shield.core.method import Unsuited
-from shield.core.proof import INPUT_ROUNDING, ROUNDING
+from shield.core.proof import ROUNDING
 
 
 def nominal_model(system: System, parameters: Mapping[str, Any] | None) -> Floats:
@@ -55,22 +55,14 @@ def epistemic_error(problem: Problem, nominal: Floats, low: Floats, high: Floats
 
 def magnitude(problem: Problem, nominal: Floats, grid: Grid) -> Floats:
     """On each axis, more than the sizes of a successor's terms can add up to, noise aside."""
-    system = problem.system
-    states = np.array([np.abs(edges[1:-1]).max() for edges in grid.edges])
-    extent = np.concatenate([states, system.inputs.bounding_box.extent, [1.0]])
-    largest = np.abs(system.vertices).max(axis=0) + np.abs(nominal)
-    return np.asarray(largest @ extent + states + problem.disturbance_box.extent)
+    extent = grid.extent(problem)
+    largest = np.abs(problem.system.vertices).max(axis=0) + np.abs(nominal)
+    return largest @ extent + extent[: len(nominal)] + problem.disturbance_box.extent
 
 
 def rounding_margin(problem: Problem, nominal: Floats, grid: Grid) -> Floats:
     """On each axis, far more than float64 can lose while it computes a successor."""
     return ROUNDING * magnitude(problem, nominal, grid)
-
-
-def cast_margin(system: System) -> Floats:
-    """On each axis, how far the float32 cast of an action can move a successor."""
-    B = system.split(np.abs(system.vertices).max(axis=0) + system.gap)[1]
-    return np.asarray(INPUT_ROUNDING * B @ system.inputs.bounding_box.extent)
 
 
 def grown(boxes: Floats, margin: Floats) -> Floats:

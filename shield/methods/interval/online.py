@@ -1,41 +1,38 @@
-"""V, Q and π at given states: one kernel each."""
+"""Q and π at given states: one kernel each."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from safe_envs.support.arrays import Floats, Ints, Ints32
+from shield.core.cells import CellIndex, best_cell
 from shield.core.compiled import inner, kernel
-from shield.methods.interval.steering import steer_one, steer_several
+from shield.methods.interval.steering import Whitened, steer_one, steer_several
+
+
+class Actions(NamedTuple):
+    """A solved `Abstraction`."""
+
+    grid: CellIndex
+    table: Floats  # V for each step and cell.
+    starts: Ints
+    enabled: Ints32
+    values: Floats  # For each step and action.
+    nominal: Floats
+    accepted: Floats  # The targets, grown by the tolerance.
 
 
 @kernel
-def look_up(states: Any, steps: Any, edges: Any, shape: Any, table: Any, result: Any) -> None:
-    for row in range(len(states)):
-        result[row] = table[steps[row], _locate(states[row], edges, shape, table[steps[row]])]
-
-
-@kernel
-def best_holding(
-    states: Any,
-    steps: Any,
-    inputs: Any,
-    enough: Any,
-    edges: Any,
-    shape: Any,
-    table: Any,
-    starts: Any,
-    enabled: Any,
-    action_values: Any,
-    nominal: Any,
-    accepted: Any,
-    result: Any,
+def q_values(
+    own: Actions, states: Floats, steps: Ints, inputs: Floats, enough: Floats, result: Floats
 ) -> None:
     """Q: the best value among the cell's actions whose target holds the nominal successor."""
-    drift, landing = np.empty(len(shape)), np.empty(len(shape))
+    grid, table, starts, enabled, action_values, nominal, accepted = own
+    drift, landing = np.empty(len(nominal)), np.empty(len(nominal))
     for row in range(len(states)):
-        cell = _locate(states[row], edges, shape, table[steps[row]])
+        cell = best_cell(grid, table[steps[row]], states[row])
         values = action_values[steps[row]]
         _drift(nominal, states[row], drift)
         for column in range(inputs.shape[1]):
@@ -52,31 +49,22 @@ def best_holding(
 
 @kernel
 def control(
-    states: Any,
-    steps: Any,
-    edges: Any,
-    shape: Any,
-    table: Any,
-    starts: Any,
-    enabled: Any,
-    action_values: Any,
-    nominal: Any,
-    accepted: Any,
-    aimed: Any,
-    frame: Any,
-    normals: Any,
-    faces: Any,
-    result: Any,
-    actions: Any,
+    own: Actions,
+    aimed: Floats,
+    program: Whitened,
+    states: Floats,
+    steps: Ints,
+    result: Floats,
+    actions: Ints,
 ) -> int:
     """π, with the action that it takes or -1. Returns how many inputs miss their target."""
-    n, m = len(shape), result.shape[1]
-    B = nominal[:, n : n + m]
-    drift, landing, limits = np.empty(n), np.empty(n), np.empty(len(faces))
-    work, active = np.empty((2 * m + 3, m)), np.empty(m, dtype=np.int64)
+    grid, table, starts, enabled, action_values, nominal, accepted = own
+    n, m = len(nominal), result.shape[1]
+    B, frame, drift, landing = nominal[:, n : n + m], program.frame, np.empty(n), np.empty(n)
+    scratch = np.empty(len(program.faces)), np.empty((2 * m + 3, m)), np.empty(m, dtype=np.int64)
     missed = 0
     for row in range(len(states)):
-        cell = _locate(states[row], edges, shape, table[steps[row]])
+        cell = best_cell(grid, table[steps[row]], states[row])
         values = action_values[steps[row]]
         action, best = -1, 0.0
         for pair in range(starts[cell], starts[cell + 1]):
@@ -91,42 +79,14 @@ def control(
         if m == 1:
             steer_one(drift, aimed[action], B, frame, result[row])
         else:
-            steer_several(
-                drift, aimed[action], B, frame, normals, faces, result[row], limits, work, active
-            )
+            steer_several(drift, aimed[action], B, program, result[row], scratch)
         _land(nominal, drift, result[row], landing)
         missed += not _holds(accepted, action, landing)
     return missed
 
 
 @inner
-def _locate(state: Any, edges: Any, shape: Any, values: Any) -> int:
-    """The state's cell. Cells are proven as closed boxes, so on an edge the best one serves."""
-    cell = on_edges = 0
-    for axis in range(len(shape)):
-        low, high = 0, shape[axis]
-        while high - low > 1:
-            middle = (low + high) >> 1
-            if edges[axis, middle] <= state[axis]:
-                low = middle
-            else:
-                high = middle
-        cell = cell * shape[axis] + low
-        on_edges |= int(low > 0 and edges[axis, low] == state[axis]) << axis
-    best, below = cell, on_edges
-    while below:
-        other, stride = cell, 1
-        for axis in range(len(shape) - 1, -1, -1):
-            other -= stride * ((below >> axis) & 1)
-            stride *= shape[axis]
-        if values[other] > values[best]:
-            best = other
-        below = (below - 1) & on_edges  # The next subset of those axes.
-    return best
-
-
-@inner
-def _drift(nominal: Any, state: Any, drift: Any) -> None:
+def _drift(nominal: Floats, state: Floats, drift: Floats) -> None:
     for axis in range(len(drift)):
         total = nominal[axis, nominal.shape[1] - 1]
         for j in range(len(state)):
@@ -135,7 +95,7 @@ def _drift(nominal: Any, state: Any, drift: Any) -> None:
 
 
 @inner
-def _land(nominal: Any, drift: Any, applied: Any, landing: Any) -> None:
+def _land(nominal: Floats, drift: Floats, applied: Floats, landing: Floats) -> None:
     for axis in range(len(drift)):
         total = drift[axis]
         for j in range(len(applied)):
@@ -144,7 +104,7 @@ def _land(nominal: Any, drift: Any, applied: Any, landing: Any) -> None:
 
 
 @inner
-def _holds(boxes: Any, index: int, point: Any) -> bool:
+def _holds(boxes: Floats, index: int, point: Floats) -> bool:
     axis = 0
     while axis < len(point) and boxes[index, 0, axis] <= point[axis] <= boxes[index, 1, axis]:
         axis += 1

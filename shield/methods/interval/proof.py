@@ -13,11 +13,12 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_count, as_probability
-from safe_envs.support.limits import MAX_GRID_DIMENSION, require_memory
+from safe_envs.support.limits import require_memory
 from shield.core.alerts import GuaranteeWarning
+from shield.core.cells import values_at
 from shield.core.grid import Grid
 from shield.core.proof import Record
-from shield.core.records import stored_array, stored_list
+from shield.core.records import stored_array
 from shield.core.slack.guard import ValueProof
 from shield.methods.interval import online
 from shield.methods.interval.abstraction import Abstraction
@@ -26,7 +27,7 @@ from shield.methods.interval.iteration import cell_values, final_values
 from shield.methods.interval.merging import Merged
 from shield.methods.interval.nominal import grown, rounding_margin
 from shield.methods.interval.program import ControlProgram
-from shield.methods.interval.steering import whitened
+from shield.methods.interval.steering import Whitened, whitened
 
 MAX_SAMPLES = 10**8
 _ALL = np.empty(0)
@@ -76,15 +77,13 @@ class IntervalProof(ValueProof):
         return transitions(self.abstraction, self.noise, self.risk)
 
     def values(self, states: Floats, steps: Ints) -> Floats:
-        result = np.empty(len(states))
-        online.look_up(states, steps, *self.abstraction.edges, self.table, result)
-        return result
+        return values_at(self.abstraction.cell_index, self.table, 1.0, states, steps)
 
     def q_values(
         self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
     ) -> Floats:
         result, enough = np.zeros(inputs.shape[:2]), _ALL if enough is None else enough
-        online.best_holding(states, steps, inputs, enough, *self._actions, result)
+        online.q_values(self._actions, states, steps, inputs, enough, result)
         return result
 
     def controls(self, states: Floats, steps: Ints) -> Floats:
@@ -95,7 +94,7 @@ class IntervalProof(ValueProof):
         admissible = self.problem.system.inputs
         inputs = np.empty((len(states), admissible.dimension))
         actions = np.empty(len(states), dtype=np.int64)
-        missed = online.control(states, steps, *self._actions, *self._steering, inputs, actions)
+        missed = online.control(self._actions, *self._steering, states, steps, inputs, actions)
         if not isinstance(admissible, Box):
             inputs[actions < 0] = admissible.centre
             outside = ~admissible.contains(inputs)
@@ -127,19 +126,17 @@ class IntervalProof(ValueProof):
         return ControlProgram(self.problem.system, self.abstraction.nominal)
 
     @cached_property
-    def _actions(self) -> tuple[Any, ...]:
+    def _actions(self) -> online.Actions:
         own = self.abstraction
         accepted = grown(own.targets, own.tolerance)
-        cells = *own.edges, self.table, own.starts, own.enabled
-        return *cells, self.action_values, own.nominal, accepted
+        cells = own.cell_index, self.table, own.starts, own.enabled
+        return online.Actions(*cells, self.action_values, own.nominal, accepted)
 
     @cached_property
-    def _steering(self) -> tuple[Floats, ...]:
+    def _steering(self) -> tuple[Floats, Whitened]:
         own, system = self.abstraction, self.problem.system
         aimed = grown(own.targets, 2 * rounding_margin(self.problem, own.nominal, self.grid))
-        return aimed, *map(
-            np.ascontiguousarray, whitened(system.split(own.nominal)[1], system.inputs)
-        )
+        return aimed, whitened(system.split(own.nominal)[1], system.inputs)
 
     def lowest(self, box: Box) -> float:
         return float(self.grid.lowest(self.table[0], box))
@@ -162,7 +159,7 @@ class IntervalProof(ValueProof):
             "kind": "interval",
             "risk": self.risk,
             "transitions": self.size,
-            "axes": [{"edges": edges} for edges in self.grid.edges],
+            "axes": self.grid.record(),
             "nominal": own.nominal,
             "targets": own.targets,
             "tolerance": own.tolerance,
@@ -178,11 +175,7 @@ class IntervalProof(ValueProof):
     @classmethod
     def from_record(cls, problem: Problem, record: Record) -> IntervalProof:
         n, horizon = problem.system.state_dimension, problem.task.horizon
-        axes, anywhere = stored_list(record, "axes"), (-np.inf, np.inf)
-        if len(axes) != n:
-            raise InputError(f"the grid has {len(axes)} axes, expected {n}")
-        as_count(n, "the grid's dimension", most=MAX_GRID_DIMENSION)
-        grid = Grid(tuple(stored_array(a, "edges", np.float64, (None,), anywhere) for a in axes))
+        grid = Grid.from_record(record, n)
         targets = _boxes(record, "targets", None, n)
         enabled = stored_array(record, "enabled", np.int32, (None,), (0, len(targets) - 1))
         starts = stored_array(record, "starts", np.int64, (grid.size + 1,), (0, len(enabled)))

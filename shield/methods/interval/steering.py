@@ -6,12 +6,12 @@ shortest vector in a polyhedron, which Goldfarb and Idnani's dual method does in
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from safe_envs.model.sets import ConvexSet
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Floats, Ints
 from shield.core.compiled import inner
 
 # Inputs that B hardly tells apart are drawn to the middle of their range with this weight.
@@ -20,14 +20,25 @@ _VIOLATION = 1e-13
 _INDEPENDENT = 1e-22
 
 
-def whitened(B: Floats, inputs: ConvexSet) -> tuple[Floats, Floats, Floats]:
-    """`(frame, normals, faces)` for the substitution `u = u* + W v`, with `u*` the free optimum.
+class Whitened(NamedTuple):
+    """The program after the substitution `u = u* + W v`, with `u*` the free optimum.
 
     The rows of `frame` are the inputs' low ends, their high ends, `W` transposed, and the
     pseudo-inverse of B transposed. `faces` has a row for each constraint, the target's first:
     its normal in `u`, its offset, the length of its normal in `v` and the violation to overlook.
     `normals` are the unit normals in `v`.
     """
+
+    frame: Floats
+    normals: Floats
+    faces: Floats
+
+
+# A number for each face, rows of shape (2m + 3, m), and the m active faces.
+Scratch = tuple[Floats, Floats, Ints]
+
+
+def whitened(B: Floats, inputs: ConvexSet) -> Whitened:
     box = inputs.bounding_box
     _, gains, turn = np.linalg.svd(B * box.radius)
     gains = np.append(gains, np.zeros(len(turn) - len(gains)))
@@ -39,11 +50,12 @@ def whitened(B: Floats, inputs: ConvexSet) -> tuple[Floats, Floats, Floats]:
     normals = rows @ W / np.where(lengths > 0, lengths, 1.0)[:, None]
     offsets = np.append(np.zeros(2 * len(B)), offsets)
     faces = np.column_stack([rows, offsets, lengths, _VIOLATION * np.abs(rows) @ box.extent])
-    return np.vstack([box.low, box.high, W.T, B @ W @ W.T]), normals, faces
+    frame = np.vstack([box.low, box.high, W.T, B @ W @ W.T])
+    return Whitened(*map(np.ascontiguousarray, (frame, normals, faces)))
 
 
 @inner
-def steer_one(drift: Any, target: Any, B: Any, frame: Any, result: Any) -> None:
+def steer_one(drift: Floats, target: Floats, B: Floats, frame: Floats, result: Floats) -> None:
     low, high, along, norm = -np.inf, np.inf, 0.0, 0.0
     for axis in range(len(drift)):
         gain = B[axis, 0]
@@ -59,18 +71,9 @@ def steer_one(drift: Any, target: Any, B: Any, frame: Any, result: Any) -> None:
 
 @inner
 def steer_several(
-    drift: Any,
-    target: Any,
-    B: Any,
-    frame: Any,
-    normals: Any,
-    faces: Any,
-    result: Any,
-    limits: Any,
-    work: Any,
-    active: Any,
+    drift: Floats, target: Floats, B: Floats, program: Whitened, result: Floats, scratch: Scratch
 ) -> None:
-    """`limits` (a number for each face), `work` (2m + 3, m) and `active` (m,) are scratch."""
+    frame, faces, limits = program.frame, program.faces, scratch[0]
     n, m = B.shape
     for j in range(m):
         result[j] = (frame[0, j] + frame[1, j]) / 2
@@ -80,10 +83,8 @@ def steer_several(
             miss -= B[axis, j] * (frame[0, j] + frame[1, j]) / 2
         for j in range(m):
             result[j] += frame[2 + m + axis, j] * miss
-        limits[axis], limits[n + axis] = (
-            target[1, axis] - drift[axis],
-            drift[axis] - target[0, axis],
-        )
+        limits[axis] = target[1, axis] - drift[axis]
+        limits[n + axis] = drift[axis] - target[0, axis]
     for face in range(2 * n, len(faces)):
         limits[face] = faces[face, m]
 
@@ -96,7 +97,7 @@ def steer_several(
                 worst, distance = face, excess / length
         if worst < 0:
             break
-        count = _enforce(worst, distance, normals, frame, result, work, active, count)
+        count = _enforce(worst, distance, program, result, scratch, count)
         if count < 0:
             break
     for j in range(m):
@@ -105,17 +106,10 @@ def steer_several(
 
 @inner
 def _enforce(
-    face: int,
-    distance: float,
-    normals: Any,
-    frame: Any,
-    result: Any,
-    work: Any,
-    active: Any,
-    count: int,
+    face: int, distance: float, program: Whitened, result: Floats, scratch: Scratch, count: int
 ) -> int:
     """Move onto `face` along the `count` active ones. Returns their new number, or -1 if stuck."""
-    m = len(result)
+    m, (frame, normals, _), (_, work, active) = len(result), program, scratch
     direction, shares, multipliers = work[2 * m], work[2 * m + 1], work[2 * m + 2]
     own = 0.0
     while True:
@@ -143,7 +137,7 @@ def _enforce(
 
 
 @inner
-def _split(normals: Any, face: int, active: Any, count: int, work: Any) -> None:
+def _split(normals: Floats, face: int, active: Ints, count: int, work: Floats) -> None:
     """Write a normal as `shares` of the active ones plus a `direction` at right angles to them."""
     m = normals.shape[1]
     basis, triangle, direction, shares = work[:m], work[m : 2 * m], work[2 * m], work[2 * m + 1]
@@ -170,7 +164,7 @@ def _split(normals: Any, face: int, active: Any, count: int, work: Any) -> None:
 
 
 @inner
-def _dot(first: Any, second: Any) -> float:
+def _dot(first: Floats, second: Floats) -> float:
     total = 0.0
     for j in range(len(first)):
         total += first[j] * second[j]

@@ -6,29 +6,36 @@ so a state's Q is never below its cell's.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from safe_envs.support.arrays import Floats, Ints, Ints32
+from shield.core.cells import CELLS, STRIDE, CellIndex, best_cell, locate
 from shield.core.compiled import inner, kernel
+from shield.methods.setvalued.candidate_inputs import CandidateInputs
 from shield.methods.setvalued.cover import MASS_BITS, ONE
-from shield.methods.setvalued.ranges import (
-    ADD_HIGH,
-    ADD_LOW,
-    CELLS,
-    FIRST,
-    LAST,
-    STRIDE,
-    least,
-    least_in_plane,
-    locate,
-)
+from shield.methods.setvalued.model import Model
+from shield.methods.setvalued.ranges import FIRST, LAST, least, least_in_plane
 
+Policy = NDArray[np.uint16]  # Rows of the candidate inputs.
 LOW, HIGH = 0, 1
 
 
+class Update(NamedTuple):
+    """One step of value iteration."""
+
+    table: Ints32  # Range minima of the next step's values, none of which is above `top`.
+    top: int
+    enough: int
+    cells: Ints
+    values: Ints32
+    policy: Policy
+
+
 @inner
-def _drift(vertices: Any, region: Any, drift: Any) -> None:
+def _drift(vertices: Floats, region: Floats, drift: Floats) -> None:
     """The box around `A_i S + c_i` for each vertex, where `S` is the box `region`."""
     dimension = vertices.shape[1]
     for vertex in range(len(vertices)):
@@ -43,9 +50,9 @@ def _drift(vertices: Any, region: Any, drift: Any) -> None:
 
 
 @inner
-def _successors(vertices: Any, frame: Any, drift: Any, u: Any, reach: Any) -> None:
+def _successors(model: Model, drift: Floats, u: Floats, reach: Floats) -> None:
     """`H(S, u)`, with the disturbance and the padding."""
-    dimension = vertices.shape[1]
+    vertices, dimension = model.vertices, reach.shape[1]
     for axis in range(dimension):
         low, high = np.inf, -np.inf
         for vertex in range(len(vertices)):
@@ -54,47 +61,40 @@ def _successors(vertices: Any, frame: Any, drift: Any, u: Any, reach: Any) -> No
                 push += vertices[vertex, axis, dimension + column] * u[column]
             low = min(low, drift[LOW, vertex, axis] + push)
             high = max(high, drift[HIGH, vertex, axis] + push)
-        reach[LOW, axis] = low + frame[axis, ADD_LOW]
-        reach[HIGH, axis] = high + frame[axis, ADD_HIGH]
+        reach[LOW, axis] = low + model.added[LOW, axis]
+        reach[HIGH, axis] = high + model.added[HIGH, axis]
 
 
 @inner
-def _worst(index: Any, table: Any, reach: Any, boxes: Any, box: int, span: Any) -> Any:
+def _worst(model: Model, table: Ints32, reach: Floats, box: int, span: Ints) -> int:
     """The least value that `reach` plus one noise box can land on."""
-    edges, buckets, frame, layout = index
-    if len(layout) == 2:
-        return least_in_plane(
-            table,
-            layout,
-            span,
-            locate(edges, buckets, frame, 0, reach[LOW, 0] + boxes[box, LOW, 0]),
-            locate(edges, buckets, frame, 0, reach[HIGH, 0] + boxes[box, HIGH, 0]),
-            locate(edges, buckets, frame, 1, reach[LOW, 1] + boxes[box, LOW, 1]),
-            locate(edges, buckets, frame, 1, reach[HIGH, 1] + boxes[box, HIGH, 1]),
+    grid, boxes = model.grid, model.boxes
+    if len(grid.layout) == 2:
+        ends = (
+            locate(grid, 0, reach[LOW, 0] + boxes[box, LOW, 0]),
+            locate(grid, 0, reach[HIGH, 0] + boxes[box, HIGH, 0]),
+            locate(grid, 1, reach[LOW, 1] + boxes[box, LOW, 1]),
+            locate(grid, 1, reach[HIGH, 1] + boxes[box, HIGH, 1]),
         )
-    for axis in range(len(layout)):
-        low, high = (
-            reach[LOW, axis] + boxes[box, LOW, axis],
-            reach[HIGH, axis] + boxes[box, HIGH, axis],
-        )
-        span[FIRST, axis] = locate(edges, buckets, frame, axis, low)
-        span[LAST, axis] = locate(edges, buckets, frame, axis, high)
-    return least(table, layout, span)
+        return least_in_plane(table, grid.layout, model.levels, span, ends)
+    for axis in range(len(grid.layout)):
+        span[FIRST, axis] = locate(grid, axis, reach[LOW, axis] + boxes[box, LOW, axis])
+        span[LAST, axis] = locate(grid, axis, reach[HIGH, axis] + boxes[box, HIGH, axis])
+    return least(table, grid.layout, model.levels, span)
 
 
 @inner
-def _expectation(
-    index: Any, table: Any, top: int, reach: Any, boxes: Any, masses: Any, need: int, span: Any
-) -> Any:
+def _q(model: Model, table: Ints32, top: int, reach: Floats, need: int, span: Ints) -> int:
     """Q, or 0 as soon as it cannot reach `need`. No value in `table` is above `top`.
 
-    Box 0 holds all the others and has their total mass; it settles flat regions in one read.
+    Box 0 holds all the others, and so settles flat regions in one read.
     """
+    masses = model.masses
     total = masses[0] * top
-    for box in range(len(boxes)):
-        worst = _worst(index, table, reach, boxes, box, span)
+    for box in range(len(masses)):
+        worst = _worst(model, table, reach, box, span)
         if box == 0:
-            if worst == top or len(boxes) == 2:
+            if worst == top or len(masses) == 2:
                 return (masses[0] * worst) >> MASS_BITS
         else:
             total -= masses[box] * (top - worst)
@@ -104,7 +104,7 @@ def _expectation(
 
 
 @kernel
-def _scratch(vertices: Any) -> Any:
+def _scratch(vertices: Floats) -> tuple[Floats, Floats, Floats, Ints]:
     """Work space, from one allocation: for a single state, allocating is most of the cost."""
     count, dimension = vertices.shape[:2]
     space = np.empty((8 + 2 * count, dimension))
@@ -113,32 +113,22 @@ def _scratch(vertices: Any) -> Any:
 
 @kernel
 def back_up(
-    index: Any,
-    vertices: Any,
-    boxes: Any,
-    masses: Any,
-    table: Any,
-    top: int,
-    enough: int,
-    menu: Any,
-    cells: Any,
-    values: Any,
-    policy: Any,
+    model: Model, candidates: CandidateInputs, update: Update, start: int, stop: int
 ) -> None:
-    """Write the best Q found for each of `cells` to `values`, and its input to `policy`.
+    """Write the best Q found for some of the cells, and its input.
 
     The search starts from what `policy` holds and from the last cell's choice. It tries the coarse
     inputs now and then, or if those are worthless, and climbs among neighbours up to `enough`.
     """
-    edges, _, frame, layout = index
-    inputs, coarse, neighbours, period = menu
-    dimension = len(layout)
+    edges, layout, vertices = model.grid.edges, model.grid.layout, model.vertices
+    inputs, coarse, neighbours, period = candidates
+    table, top, enough, cells, values, policy = update
     region, reach, drift, span = _scratch(vertices)
     tried = np.full(len(inputs), -1, dtype=np.int64)
     queue = np.empty(2 + len(coarse) + neighbours.shape[1], dtype=np.int64)
-    choice = np.int64(policy[cells[0]])
-    for cell in cells:
-        for axis in range(dimension):
+    choice = np.int64(policy[cells[start]])
+    for cell in cells[start:stop]:
+        for axis in range(len(layout)):
             at = cell // layout[axis, STRIDE] % layout[axis, CELLS]
             region[LOW, axis], region[HIGH, axis] = edges[axis, at], edges[axis, at + 1]
         _drift(vertices, region, drift)
@@ -149,8 +139,8 @@ def back_up(
                 candidate = queue[slot]
                 if tried[candidate] != cell and best < enough:
                     tried[candidate] = cell
-                    _successors(vertices, frame, drift, inputs[candidate], reach)
-                    value = _expectation(index, table, top, reach, boxes, masses, best + 1, span)
+                    _successors(model, drift, inputs[candidate], reach)
+                    value = _q(model, table, top, reach, best + 1, span)
                     if value > best:
                         best, choice = value, candidate
             if not is_swept and (best == 0 or cell % period == 0):
@@ -167,27 +157,21 @@ def back_up(
 
 @kernel
 def q_at_states(
-    edges: Any,
-    buckets: Any,
-    frame: Any,
-    layout: Any,
-    vertices: Any,
-    boxes: Any,
-    masses: Any,
-    tables: Any,
-    tops: Any,
-    states: Any,
-    steps: Any,
-    inputs: Any,
-    enough: Any,
-) -> Any:
+    model: Model,
+    tables: Ints32,
+    tops: Ints,
+    states: Floats,
+    steps: Ints,
+    inputs: Floats,
+    enough: Floats,
+) -> Floats:
     """`Proof.q_values`. An empty `enough` asks for every entry."""
-    index, dimension = (edges, buckets, frame, layout), len(layout)
+    edges, layout, vertices = model.grid.edges, model.grid.layout, model.vertices
     region, reach, drift, span = _scratch(vertices)
     result = np.zeros(inputs.shape[:2])
     for row in range(len(states)):
         is_inside = True
-        for axis in range(dimension):
+        for axis in range(len(layout)):
             x = region[LOW, axis] = region[HIGH, axis] = states[row, axis]
             is_inside &= edges[axis, 1] <= x <= edges[axis, layout[axis, CELLS] - 1]
         # The padding covers rounding only for states within the grid.
@@ -197,9 +181,22 @@ def q_at_states(
         need = int(np.ceil(min(max(enough[row], 0.0), 2.0) * ONE)) if len(enough) else 0
         table, top = tables[steps[row]], tops[steps[row]]
         for column in range(inputs.shape[1]):
-            _successors(vertices, frame, drift, inputs[row, column], reach)
-            value = _expectation(index, table, top, reach, boxes, masses, need, span)
+            _successors(model, drift, inputs[row, column], reach)
+            value = _q(model, table, top, reach, need, span)
             result[row, column] = value / ONE
             if len(enough) and value >= need:
                 break
+    return result
+
+
+@kernel
+def controls_at(
+    grid: CellIndex, values: Ints32, policy: Policy, inputs: Floats, states: Floats, steps: Ints
+) -> Floats:
+    """`Proof.controls`."""
+    result = np.empty((len(states), inputs.shape[1]))
+    for row in range(len(states)):
+        choice = policy[steps[row], best_cell(grid, values[steps[row]], states[row])]
+        for axis in range(inputs.shape[1]):
+            result[row, axis] = inputs[choice, axis]
     return result

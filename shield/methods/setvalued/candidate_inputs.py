@@ -22,14 +22,13 @@ class CandidateInputs(NamedTuple):
     period: int = 1  # One cell of this many tries the coarse inputs in any case.
 
 
-def menu_for(problem: Problem, step: Floats, coarse: int, period: int) -> CandidateInputs:
+def candidates_for(problem: Problem, step: Floats, coarse: int, period: int) -> CandidateInputs:
     """Inputs close enough to move a successor by about `step`, with about `coarse` coarse ones."""
     system, box = problem.system, problem.system.inputs.bounding_box
     if 2 ** int((box.low < box.high).sum()) > _MOST or box.dimension > 32:
         inputs = input_lattice(system.inputs, 256)
-        return CandidateInputs(
-            inputs, np.arange(len(inputs)), np.arange(len(inputs))[:, None].copy()
-        )
+        each = np.arange(len(inputs))
+        return CandidateInputs(inputs, each, each[:, None].copy())
     gains = np.abs(system.split(system.vertices)[1]).max(axis=0)
     moves = (gains * 2 * box.radius / step[:, None]).max(axis=0)
     # Each count is one more than a power of two, so that every coarser lattice has both ends.

@@ -73,7 +73,8 @@ class Cover:
         return 1 - int(self.masses.sum()) / 2**MASS_BITS
 
     def record(self) -> Record:
-        return {"kind": "boxes", **vars(self), "source": self.source.record()}
+        boxes = {"kind": "boxes", "low": self.low, "high": self.high, "masses": self.masses}
+        return {**boxes, "groups": self.groups, "source": self.source.record()}
 
     @classmethod
     def from_record(cls, record: Record, dimension: int) -> Cover:

@@ -79,7 +79,8 @@ class GaussianPieces:
         return np.asarray(np.maximum(ndtr(self.z_high) - ndtr(self.z_low) - 1e-14, 0).prod(axis=1))
 
     def record(self) -> Record:
-        return {"kind": "gaussian", **vars(self)}
+        noise = {"kind": "gaussian", "mean": self.mean, "factor": self.factor}
+        return {**noise, "z_low": self.z_low, "z_high": self.z_high}
 
     @classmethod
     def from_record(cls, record: Record, dimension: int) -> GaussianPieces:

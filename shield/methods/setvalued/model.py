@@ -3,79 +3,73 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from safe_envs.model.problem import Problem
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Floats, Ints, Ints32
 from safe_envs.support.errors import InputError
-from shield.core.grid import Grid
-from shield.core.proof import INPUT_ROUNDING, ROUNDING
+from shield.core.cells import CellIndex
+from shield.core.grid import Grid, strides
+from shield.core.proof import ROUNDING, cast_margin
 from shield.methods.setvalued.cover import Cover
-from shield.methods.setvalued.ranges import fill_table
+from shield.methods.setvalued.ranges import LEVEL_STRIDE, TOP_LEVEL, fill_table
 
-_BUCKETS_PER_CELL = 2
 # Past this size a table gets fewer levels, and a wide box takes more reads.
 _TABLE_ENTRIES = 2**26
 
 
-class Model:
-    """`tables` is how many range-minimum tables will be held at once."""
+class Model(NamedTuple):
+    grid: CellIndex
+    levels: Ints  # Of a table of range minima: see `ranges`.
+    vertices: Floats
+    added: Floats  # The low and high sides of the disturbance, padded for rounding.
+    boxes: Floats  # Of the noise. The first holds all the others, and has their total mass.
+    masses: Ints
 
-    def __init__(self, problem: Problem, grid: Grid, cover: Cover, tables: int) -> None:
-        self.vertices = np.array(problem.system.vertices)
+    @classmethod
+    def of(cls, problem: Problem, grid: Grid, cover: Cover, tables: int) -> Model:
+        """`tables` is how many tables will be held at once."""
         hull = [[cover.low.min(axis=0), cover.high.max(axis=0)]]
-        self.boxes = np.concatenate([hull, np.stack([cover.low, cover.high], axis=1)])
-        self.masses = np.append(cover.masses.sum(), cover.masses)
-        self._size = grid.size
-        pad = _padding(problem, grid)
-        disturbance = problem.disturbance_box
-        edges, buckets, origin, scale = _lookup(grid)
-        frame = np.stack([origin, scale, disturbance.low - pad, disturbance.high + pad], axis=1)
-        widest = _successor_width(problem, grid) + self.boxes[0, 1] - self.boxes[0, 0]
+        boxes = np.concatenate([hull, np.stack([cover.low, cover.high], axis=1)])
+        pad, disturbance = _padding(problem, grid), problem.disturbance_box
+        widest = _successor_width(problem, grid) + boxes[0, 1] - boxes[0, 0]
         levels = _levels(grid, widest, _TABLE_ENTRIES // tables)
-        self.table_size = grid.size * math.prod(levels)
-        columns = [
-            _strides(grid.shape),
-            grid.shape,
-            np.subtract(levels, 1),
-            _strides(levels) * grid.size,
-        ]
-        self.index = (edges, buckets, frame, np.stack(columns, axis=1).astype(np.int64))
+        return cls(
+            CellIndex.of(grid),
+            np.stack([np.subtract(levels, 1), strides(levels) * grid.size], axis=1),
+            np.array(problem.system.vertices),
+            np.array([disturbance.low - pad, disturbance.high + pad]),
+            boxes,
+            np.append(cover.masses.sum(), cover.masses),
+        )
 
-    def fill(self, table: Any, values: Any) -> int:
+    @property
+    def table_size(self) -> int:
+        return int((self.levels[0, TOP_LEVEL] + 1) * self.levels[0, LEVEL_STRIDE])
+
+    def fill(self, table: Ints32, values: Ints32) -> int:
         """Make `table` answer range minima of `values`, and return the largest of them."""
-        table[: self._size] = values
-        fill_table(table, self.index[3])
+        table[: len(values)] = values
+        fill_table(table, self.grid.layout, self.levels)
         return int(values.max())
 
 
-def _strides(shape: Any) -> Any:
-    return np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
-
-
-def _extent(problem: Problem, grid: Grid) -> Floats:
-    """The largest magnitude of each entry of `[x, u, 1]`."""
-    states = [np.abs(edges[1:-1]).max() for edges in grid.edges]
-    return np.concatenate([states, problem.system.inputs.bounding_box.extent, [1.0]])
-
-
 def _padding(problem: Problem, grid: Grid) -> Floats:
-    system, extent = problem.system, _extent(problem, grid)
+    system, extent = problem.system, grid.extent(problem)
     size, magnitudes = system.state_dimension, np.abs(system.vertices).max(axis=0)
     with np.errstate(over="ignore"):
         summed = 4 * (magnitudes @ extent + problem.disturbance_box.extent + extent[:size])
     if not np.isfinite(summed).all():
         raise InputError("successors overflow floating point: rescale the system")
-    cast = (magnitudes + system.gap)[:, size:-1] @ extent[size:-1]
-    return np.asarray(ROUNDING * summed / 4 + INPUT_ROUNDING * cast)
+    return ROUNDING * summed / 4 + cast_margin(problem, magnitudes + system.gap)
 
 
 def _successor_width(problem: Problem, grid: Grid) -> Floats:
     """About how wide `H(cell, u)` gets. Only speed depends on it."""
     vertices = problem.system.vertices
-    spread = np.ptp(vertices, axis=0) @ _extent(problem, grid)
+    spread = np.ptp(vertices, axis=0) @ grid.extent(problem)
     cell = np.array([np.diff(edges[1:-1]).max() for edges in grid.edges])
     own = np.abs(vertices[:, :, : len(cell)]).max(axis=0) @ cell
     return np.asarray(spread + own + 2 * problem.disturbance_box.radius)
@@ -90,17 +84,3 @@ def _levels(grid: Grid, widest: Floats, entries: int) -> list[int]:
     while grid.size * math.prod(levels) > entries and max(levels) > 1:
         levels[int(np.argmax(levels))] -= 1
     return levels
-
-
-def _lookup(grid: Grid) -> tuple[Floats, Any, Floats, Floats]:
-    count = _BUCKETS_PER_CELL * max(grid.shape)
-    padded = np.full((len(grid.shape), max(grid.shape) + 1), np.nan)
-    buckets = np.empty((len(grid.shape), count), dtype=np.int32)
-    origin = np.array([edges[1] for edges in grid.edges])
-    scale = (count - 1) / (np.array([edges[-2] for edges in grid.edges]) - origin)
-    for axis, edges in enumerate(grid.edges):
-        padded[axis, : len(edges) - 1] = edges[:-1]
-        # An edge in an earlier bucket is below every point of this one, since rounding is monotone.
-        positions = np.minimum(((edges[1:-1] - origin[axis]) * scale[axis]), count - 1)
-        buckets[axis] = np.searchsorted(np.floor(positions), np.arange(count), side="left")
-    return padded, buckets, origin, scale

@@ -10,17 +10,17 @@ import numpy as np
 
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
-from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.arrays import Floats, Ints, Ints32
 from safe_envs.support.errors import InputError
+from shield.core.cells import values_at
 from shield.core.grid import Grid
 from shield.core.proof import Record
 from shield.core.records import stored_array, stored_list
 from shield.core.slack.guard import ValueProof
-from shield.methods.setvalued.backup import q_at_states
+from shield.methods.setvalued.backup import Policy, controls_at, q_at_states
 from shield.methods.setvalued.cover import ONE, Cover
 from shield.methods.setvalued.halves import Halves
 from shield.methods.setvalued.model import Model
-from shield.methods.setvalued.ranges import controls_at, values_at
 from shield.methods.setvalued.smoothing import Smoothing
 
 _EVERY_ENTRY = np.zeros(0)
@@ -40,25 +40,25 @@ class SetValuedProof(ValueProof):
     grid: Grid
     smoothing: tuple[Cover | Halves, ...]
     cover: Cover
-    table: Any  # V as int32 multiples of 1 / ONE, of shape (horizon + 1, cells).
+    table: Ints32  # V as multiples of 1 / ONE, of shape (horizon + 1, cells).
     inputs: Floats
-    policy: Any  # Rows of `inputs` as uint16, of shape (horizon, cells).
+    policy: Policy  # Of shape (horizon, cells).
 
     @property
     def risk(self) -> float:
         return sum(each.risk for each in (*self.smoothing, self.cover))
 
     def values(self, states: Floats, steps: Ints) -> Floats:
-        return values_at(*self._model.index, self.table, states, steps)  # type: ignore[no-any-return]
+        return values_at(self._model.grid, self.table, 1 / ONE, states, steps)
 
     def q_values(
         self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
     ) -> Floats:
         wanted = _EVERY_ENTRY if enough is None else enough
-        return q_at_states(*self._q_arguments, states, steps, inputs, wanted)  # type: ignore[no-any-return]
+        return q_at_states(*self._q_arguments, states, steps, inputs, wanted)
 
     def controls(self, states: Floats, steps: Ints) -> Floats:
-        return controls_at(self._model.index, self.table, self.policy, self.inputs, states, steps)  # type: ignore[no-any-return]
+        return controls_at(self._model.grid, self.table, self.policy, self.inputs, states, steps)
 
     def lowest(self, box: Box) -> float:
         return int(self.grid.lowest(self.table[0], box)) / ONE
@@ -76,17 +76,17 @@ class SetValuedProof(ValueProof):
 
     @cached_property
     def _model(self) -> Model:
-        return Model(self.problem, self.grid, self.cover, len(self.policy))
+        return Model.of(self.problem, self.grid, self.cover, len(self.policy))
 
     @cached_property
-    def _q_arguments(self) -> tuple[Any, ...]:
+    def _q_arguments(self) -> tuple[Model, Ints32, Ints]:
         model = self._model
         smoothed = Smoothing(self.grid, self.smoothing)
         tables = np.zeros((len(self.policy), model.table_size), dtype=np.int32)
         tops = np.empty(len(tables), dtype=np.int64)
         for step, following in enumerate(self.table[1:]):
             tops[step] = model.fill(tables[step], smoothed(following))
-        return *model.index, model.vertices, model.boxes, model.masses, tables, tops
+        return model, tables, tops
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -94,7 +94,7 @@ class SetValuedProof(ValueProof):
     def record(self) -> Record:
         return {
             "kind": self.method,
-            "axes": [{"edges": edges} for edges in self.grid.edges],
+            "axes": self.grid.record(),
             "covers": [each.record() for each in (*self.smoothing, self.cover)],
             "values": self.table,
             "inputs": self.inputs,
@@ -104,13 +104,10 @@ class SetValuedProof(ValueProof):
     @classmethod
     def from_record(cls, problem: Problem, record: Record) -> SetValuedProof:
         system, horizon = problem.system, problem.task.horizon
-        axes, anywhere = stored_list(record, "axes"), (-np.inf, np.inf)
-        if len(axes) != system.state_dimension:
-            raise InputError(f"the grid has {len(axes)} axes, expected {system.state_dimension}")
-        grid = Grid(tuple(stored_array(a, "edges", np.float64, (None,), anywhere) for a in axes))
+        grid = Grid.from_record(record, system.state_dimension)
         *earlier, last = stored_list(record, "covers")
-        smoothing = tuple(_smoothing_from(each, len(axes)) for each in earlier)
-        cover = Cover.from_record(last, len(axes))
+        smoothing = tuple(_smoothing_from(each, len(grid.shape)) for each in earlier)
+        cover = Cover.from_record(last, len(grid.shape))
         table = stored_array(record, "values", np.int32, (horizon + 1, grid.size), (0, ONE))
         inputs = stored_array(record, "inputs", np.float64, (None, system.input_dimension))
         if not system.inputs.contains(inputs).all():

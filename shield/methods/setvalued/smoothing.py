@@ -11,18 +11,27 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.arrays import Bools, Floats, Ints, Ints32
 from safe_envs.support.limits import require_memory
 from shield.core.compiled import inner, kernel
-from shield.core.grid import Grid
+from shield.core.grid import Grid, strides
 from shield.core.proof import ROUNDING
 from shield.core.work import in_parallel
 from shield.methods.setvalued.cover import MASS_BITS, Cover
 from shield.methods.setvalued.halves import Halves
+
+
+class _Rows(NamedTuple):
+    """The bounded cells, in rows along the last axis."""
+
+    tables: Ints32
+    starts: Ints  # Where each row lies in the first table.
+    corners: Ints  # See `_windows`.
+    result: Ints32
 
 
 class Smoothing:
@@ -33,7 +42,7 @@ class Smoothing:
         for ways, term in zip(self._terms, terms, strict=True):
             ways += [_Smoother(grid, term.beside)] if isinstance(term, Halves) else []
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: Ints32) -> Ints32:
         for ways in self._terms:
             values = np.max([smoother(values) for smoother in ways], axis=0)
         return values
@@ -47,16 +56,15 @@ class _Smoother:
     """
 
     def __init__(self, grid: Grid, cover: Cover | Halves) -> None:
-        self._weights: tuple[Any, ...]
         if isinstance(cover, Cover):
             low, high = cover.low, cover.high
-            self._kernel, self._weights = _add_boxes, (cover.masses,)
+            self._kernel = functools.partial(_add_boxes, cover.masses)
         else:
             tree, order = cover.source, cover.order()
             is_leaf = tree.is_leaf[order]
             low, high = tree.low[order[is_leaf]], tree.high[order[is_leaf]]
             depth = int(np.cumsum(2 * is_leaf - 1).max())
-            self._kernel, self._weights = _join_halves, (is_leaf, cover.shares[order], depth)
+            self._kernel = functools.partial(_join_halves, is_leaf, cover.shares[order], depth)
         self._shape = grid.shape
         sides = zip(grid.edges, low.T, high.T, strict=True)
         first, last = np.stack([_shifts(*each) for each in sides], axis=2)
@@ -68,7 +76,7 @@ class _Smoother:
         self._levels = list(map(tuple, sizes.tolist()))
         needed = 4 * math.prod(padded) * (len(padded) + 2 + len(sizes))
         require_memory(needed, "smoothing over this noise", "use fewer cells")
-        self._strides = np.array([math.prod(padded[axis + 1 :]) for axis in range(len(padded))])
+        self._strides = strides(padded)
         rows = np.indices([*grid.cells[:-1], 1]).reshape(len(padded), -1).T
         self._starts = (rows + 1 + before) @ self._strides
         shifts = self._windows(np.stack([first, last + 1 - (1 << levels)]))
@@ -81,17 +89,17 @@ class _Smoother:
         shifts = [self._strides @ ends[list(pick), :, axes] for pick in itertools.product(*picks)]
         return np.transpose(shifts * max(4 // len(shifts), 1))
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: Ints32) -> Ints32:
         padded = np.pad(values.reshape(self._shape), self._margins, "edge").ravel()
         tables = np.empty((len(self._levels), len(padded)), dtype=np.int32)
         self._fill(tables, padded, ())
         bounded = np.empty((len(self._starts), self._shape[-1] - 2), dtype=np.int32)
-        shared = (tables.ravel(), self._starts, self._corners, *self._weights, bounded)
+        rows = _Rows(tables.ravel(), self._starts, self._corners, bounded)
         chunk = max(2**23 // (bounded.shape[1] * len(self._corners)), 1)
-        in_parallel(functools.partial(self._kernel, *shared), len(bounded), chunk)
+        in_parallel(functools.partial(self._kernel, rows), len(bounded), chunk)
         return np.pad(bounded.reshape([count - 2 for count in self._shape]), 1).ravel()
 
-    def _fill(self, tables: Any, minima: Any, level: tuple[int, ...]) -> None:
+    def _fill(self, tables: Ints32, minima: Ints32, level: tuple[int, ...]) -> None:
         """`minima` has windows of `2^level` cells on the first axes, and of one on the rest."""
         axis = len(level)
         if axis == len(self._shape):
@@ -122,7 +130,7 @@ def _shifts(edges: Floats, low: Floats, high: Floats) -> Ints:
 
 
 @inner
-def _box_minima(tables: Any, start: int, corners: Any, lowest: Any) -> None:
+def _box_minima(tables: Ints32, start: int, corners: Ints, lowest: Ints32) -> None:
     """One box's minimum, for each cell of the row at `start`."""
     for corner in range(0, len(corners), 4):
         a, b = tables[start + corners[corner] :], tables[start + corners[corner + 1] :]
@@ -136,9 +144,8 @@ def _box_minima(tables: Any, start: int, corners: Any, lowest: Any) -> None:
 
 
 @kernel
-def _add_boxes(
-    tables: Any, starts: Any, corners: Any, masses: Any, result: Any, first: int, last: int
-) -> None:
+def _add_boxes(masses: Ints, rows: _Rows, first: int, last: int) -> None:
+    tables, starts, corners, result = rows
     length = result.shape[1]
     lowest, total = np.empty(length, dtype=np.int32), np.empty(length, dtype=np.int64)
     for row in range(first, last):
@@ -154,17 +161,10 @@ def _add_boxes(
 
 @kernel
 def _join_halves(
-    tables: Any,
-    starts: Any,
-    corners: Any,
-    is_leaf: Any,
-    shares: Any,
-    depth: int,
-    result: Any,
-    first: int,
-    last: int,
+    is_leaf: Bools, shares: Ints, depth: int, rows: _Rows, first: int, last: int
 ) -> None:
     """Nodes come after their halves, so a stack holds the bounds that wait to be joined."""
+    tables, starts, corners, result = rows
     length = result.shape[1]
     stack, weights = np.empty((depth, length), dtype=np.int32), np.empty(depth, dtype=np.int64)
     for row in range(first, last):

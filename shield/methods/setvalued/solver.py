@@ -5,19 +5,18 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
-from safe_envs.support.arrays import Bools, Floats, Ints
+from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.limits import require_memory
 from shield.core.grid import Grid
 from shield.core.proof import Evidence
 from shield.core.work import in_parallel, tracked
-from shield.methods.setvalued.backup import back_up
-from shield.methods.setvalued.candidate_inputs import menu_for
+from shield.methods.setvalued.backup import Update, back_up
+from shield.methods.setvalued.candidate_inputs import candidates_for
 from shield.methods.setvalued.cover import MASS_BITS, ONE, Cover
 from shield.methods.setvalued.gaussian import GaussianPieces
 from shield.methods.setvalued.halves import Halves
@@ -70,20 +69,21 @@ def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValu
     goal, live = grid.classify(problem.task)
     smoothing, cover = covers_for(problem, grid, noise, goal)
     smoothed = Smoothing(grid, smoothing)
-    model = Model(problem, grid, cover, tables=1)
+    model = Model.of(problem, grid, cover, tables=1)
     boxes = len(cover.masses)
     if smoothing:
         # V then varies on the scale of the noise, and so does the best input.
         coarse = max(3**problem.system.input_dimension, 9)
-        menu = menu_for(problem, noise.deviation / 10, coarse, _PERIOD)
+        resolution, period = noise.deviation / 10, _PERIOD
     else:
         # Many boxes make Q smooth in the input, and each try dear.
-        period = _PERIOD if boxes > 32 else 1
-        menu = menu_for(problem, grid.typical_cell / 3, max(_SEARCH_BOXES // boxes, 9), period)
+        coarse = max(_SEARCH_BOXES // boxes, 9)
+        resolution, period = grid.typical_cell / 3, _PERIOD if boxes > 32 else 1
+    candidates = candidates_for(problem, resolution, coarse, period)
     values = np.zeros((horizon + 1, grid.size), dtype=np.int32)
     values[:, goal] = ONE
     values[horizon, live] = 0 if problem.task.goal else ONE
-    policy = np.full((horizon, grid.size), menu.coarse[0], dtype=np.uint16)
+    policy = np.full((horizon, grid.size), candidates.coarse[0], dtype=np.uint16)
     table, cells = np.zeros(model.table_size, dtype=np.int32), np.flatnonzero(live)
     # Giving up this much makes nearly flat regions exactly flat, and so nearly free.
     is_levelled = boxes > 1 and not problem.task.goal
@@ -103,27 +103,12 @@ def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValu
         top = model.fill(table, smoothed(values[step + 1]))
         enough = (int(model.masses[0]) * top >> MASS_BITS) - levelling
         policy[step] = policy[min(step + 1, horizon - 1)]
-        shared = (
-            model.index,
-            model.vertices,
-            model.boxes,
-            model.masses,
-            table,
-            top,
-            enough,
-            tuple(menu),
-        )
-        job = functools.partial(_back_up_some, shared, cells, values[step], policy[step])
+        update = Update(table, top, enough, cells, values[step], policy[step])
+        job = functools.partial(back_up, model, candidates, update)
         in_parallel(job, len(cells), max(_CHUNK_BOXES // boxes, 256))
         if is_levelled:
             np.minimum(values[step], max(int(values[step].max()) - levelling, 0), out=values[step])
-    return SetValuedProof(problem, grid, smoothing, cover, values, menu.inputs, policy)
-
-
-def _back_up_some(
-    shared: tuple[Any, ...], cells: Ints, values: Any, policy: Any, start: int, stop: int
-) -> None:
-    back_up(*shared, cells[start:stop], values, policy)
+    return SetValuedProof(problem, grid, smoothing, cover, values, candidates.inputs, policy)
 
 
 def covers_for(

@@ -73,7 +73,8 @@ class SampleTree:
         return _quantiles(self.blocks, whole - self.blocks, self.risks)
 
     def record(self) -> Record:
-        return {"kind": "samples", **vars(self)}
+        boxes = {"kind": "samples", "count": self.count, "low": self.low, "high": self.high}
+        return {**boxes, "blocks": self.blocks, "parents": self.parents, "risks": self.risks}
 
     @classmethod
     def from_record(cls, record: Record, dimension: int) -> SampleTree:

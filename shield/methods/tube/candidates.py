@@ -9,8 +9,8 @@ import numpy as np
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box, ConvexSet
 from safe_envs.support.arrays import Floats
+from shield.methods.tube.mean_model import MeanModel, bounded_safe_box
 from shield.methods.tube.plans import Plan, input_axes, input_faces, make_plan, support
-from shield.methods.tube.plant import Plant, bounded_safe_box
 
 _INPUT_PRICES = (0.01, 0.3, 3.0, 30.0)  # Of the scaled input against the scaled state, in LQR.
 _SHRINKS = (0.5, 0.25, 0.1)
@@ -19,47 +19,47 @@ _MOST_CORNERS = 16
 _RICCATI_STEPS = 200
 
 
-def candidate_plans(plant: Plant) -> list[Plan]:
+def candidate_plans(model: MeanModel) -> list[Plan]:
     """Constant inputs, LQR as it is, and LQR fitted inside the input limits."""
-    problem = plant.problem
+    problem = model.problem
     plans: dict[bytes, Plan] = {}
-    for u0, gain, box in _laws(plant):
+    for u0, gain, box in _laws(model):
         key = np.concatenate([u0, gain.ravel(), box.low, box.high])
         if np.isfinite(key).all():
             plans.setdefault(key.tobytes(), make_plan(problem, u0, gain, box))
     return [plan for plan in plans.values() if plan.normals.any(axis=1).all()]
 
 
-def narrowed(plant: Plant, plan: Plan) -> list[Plan]:
+def narrowed(model: MeanModel, plan: Plan) -> list[Plan]:
     """The plan on a slab along each side of its box, where uncertain matrices cost less."""
     box = plan.box
-    if not plant.spreads or box.dimension > _MOST_AXES_NARROWED:
+    if not model.spreads or box.dimension > _MOST_AXES_NARROWED:
         return []
     cuts = np.diag(2 * (1 - _SLAB) * box.radius)
     slabs = [Box(box.low, box.nearest(box.high - cut)) for cut in cuts]
     slabs += [Box(box.nearest(box.low + cut), box.high) for cut in cuts]
-    return [make_plan(plant.problem, plan.u0, plan.gain, slab) for slab in slabs]
+    return [make_plan(model.problem, plan.u0, plan.gain, slab) for slab in slabs]
 
 
-def regions(plant: Plant) -> list[Box]:
+def regions(model: MeanModel) -> list[Box]:
     """The safe set's box or, where it runs far past the domain, a near and a far part of it."""
-    near, far = bounded_safe_box(plant.problem, 0.5), plant.outer
+    near, far = bounded_safe_box(model.problem, 0.5), model.outer
     same = (near.low == far.low).all() and (near.high == far.high).all()
     return [near] if same else [near, far]
 
 
-def _laws(plant: Plant) -> Iterator[tuple[Floats, Floats, Box]]:
-    problem = plant.problem
-    inputs, boxes = problem.system.inputs, regions(plant)
+def _laws(model: MeanModel) -> Iterator[tuple[Floats, Floats, Box]]:
+    problem = model.problem
+    inputs, boxes = problem.system.inputs, regions(model)
     near, anchors = boxes[0], _anchors(problem)
-    steady = [_steady_input(plant, anchor, near) for anchor in anchors]
+    steady = [_steady_input(model, anchor, near) for anchor in anchors]
     no_gain = np.zeros((inputs.dimension, near.dimension))
     for u0 in [*steady, *_constants(inputs)]:
         yield from ((u0, no_gain, box) for box in boxes)
-    for gain in _lqr_gains(plant, near):
+    for gain in _lqr_gains(model, near):
         for anchor, held in zip(anchors, steady, strict=True):
             # A smaller region loses states, but uncertain matrices move the rest less.
-            inner = [_shrunk(near, anchor, share) for share in _SHRINKS if plant.spreads]
+            inner = [_shrunk(near, anchor, share) for share in _SHRINKS if model.spreads]
             yield from ((held - gain @ anchor, gain, box) for box in [*boxes, *inner])
             yield _fitted(problem, held, gain, anchor, near)
         for shape in (gain, _strongest(gain, near)):
@@ -85,10 +85,10 @@ def _constants(inputs: ConvexSet) -> list[Floats]:
     return [inputs.centre, *corners, *halfway]
 
 
-def _steady_input(plant: Plant, state: Floats, box: Box) -> Floats:
+def _steady_input(model: MeanModel, state: Floats, box: Box) -> Floats:
     """The admissible input that about holds the mean plant at `state`."""
-    system = plant.problem.system
-    A, B, offset = system.split(plant.mean)
+    system = model.problem.system
+    A, B, offset = system.split(model.mean)
     centre, axes = system.inputs.centre, input_axes(system.inputs)
     drift = (A @ state + B @ centre + offset + system.disturbance.centre - state) / box.radius
     effect = B @ axes / box.radius[:, None]
@@ -98,16 +98,16 @@ def _steady_input(plant: Plant, state: Floats, box: Box) -> Floats:
     return system.inputs.nearest(wanted) if np.isfinite(wanted).all() else centre
 
 
-def _lqr_gains(plant: Plant, box: Box) -> Iterator[Floats]:
+def _lqr_gains(model: MeanModel, box: Box) -> Iterator[Floats]:
     """First gains of finite-horizon LQR, which exist even if the plant cannot be stabilised."""
-    system = plant.problem.system
-    A, B, _ = system.split(plant.mean)
+    system = model.problem.system
+    A, B, _ = system.split(model.mean)
     axes = input_axes(system.inputs)
     A, B = A * box.radius / box.radius[:, None], B @ axes / box.radius[:, None]
     for price in _INPUT_PRICES:
         cost: Floats = np.eye(len(A))
         gain: Floats = np.zeros(B.T.shape)
-        for _ in range(min(plant.problem.task.horizon, _RICCATI_STEPS)):
+        for _ in range(min(model.problem.task.horizon, _RICCATI_STEPS)):
             curvature = price * np.eye(len(gain)) + B.T @ cost @ B
             if not np.abs(curvature).max() < 1e12 * price:
                 break

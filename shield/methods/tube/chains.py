@@ -15,8 +15,8 @@ import numpy as np
 
 from safe_envs.support.arrays import Floats
 from shield.core.work import tracked
+from shield.methods.tube.mean_model import MeanModel
 from shield.methods.tube.plans import Plan, input_error, support
-from shield.methods.tube.plant import Plant
 
 # Chains end once they are this much shorter, or longer, than they began.
 _FADED, _EXPLODED = 1e-6, 1e12
@@ -33,15 +33,15 @@ class Chains(NamedTuple):
     references: Floats  # (length, faces, factors, 4)
 
 
-def follow(plant: Plant, plan: Plan, most: int) -> Chains:
+def follow(model: MeanModel, plan: Plan, most: int) -> Chains:
     """Chains of at most `most` steps. If deadline chains fade, their last direction is 0."""
-    loop, (faces, size) = _ClosedLoop(plant, plan), plan.normals.shape
+    loop, (faces, size) = _ClosedLoop(model, plan), plan.normals.shape
     first = np.abs(plan.normals) @ plan.box.radius
     directions, excesses, references = [plan.normals], [], []
     for _ in tracked(range(most), "following a plan"):
         following, excess, reference = loop.step(directions[-1])
         widths = np.abs(following) @ plan.box.radius
-        magnitudes = np.abs(following) @ (plant.reach + 1) + np.abs(excess)
+        magnitudes = np.abs(following) @ (model.reach + 1) + np.abs(excess)
         if not ((widths <= _EXPLODED * first) & (magnitudes < _LARGEST)).all():
             break
         faded = (widths <= _FADED * first).all()
@@ -74,17 +74,17 @@ def _first_passage(loop: _ClosedLoop, length: int) -> tuple[Floats, Floats]:
 
 
 class _ClosedLoop:
-    def __init__(self, plant: Plant, plan: Plan) -> None:
-        self.plan, self.safe = plan, plant.problem.task.safe
-        self.factors = len(plant.problem.system.factors)
+    def __init__(self, model: MeanModel, plan: Plan) -> None:
+        self.plan, self.safe = plan, model.problem.task.safe
+        self.factors = len(model.problem.system.factors)
         size = plan.box.dimension
         # Takes `[x, 1]` to `[x, u, 1]`.
         lift = np.insert(np.eye(size + 1), size, np.column_stack([plan.gain, plan.u0]), axis=0)
-        self.mean = plant.mean @ lift
+        self.mean = model.mean @ lift
         self.spreads = [
-            spread._replace(deviations=spread.deviations @ lift) for spread in plant.spreads
+            spread._replace(deviations=spread.deviations @ lift) for spread in model.spreads
         ]
-        self.input_error = plant.cast_error + plant.input_gain @ input_error(plant.problem, plan)
+        self.input_error = model.cast_error + model.input_gain @ input_error(model.problem, plan)
 
     def support(self, directions: Floats) -> Floats:
         return support(self.safe, self.plan.box, directions)

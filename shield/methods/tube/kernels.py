@@ -11,6 +11,7 @@ import numpy as np
 
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.compiled import inner, kernel
+from shield.methods.tube.packing import Dynamics, Tubes
 
 # Columns of `layout`, which has a row for each plan.
 FIRST_TERM, LENGTH, FIRST_FACE, FACES = range(4)
@@ -25,12 +26,12 @@ def _read(tables: Floats, term: int, depth: float) -> float:
     """A tail, `depth` cells below its edge."""
     last = tables.shape[1] - 1
     if depth >= last:
-        return tables[term, last]  # type: ignore[no-any-return]
+        return tables[term, last]
     if not depth >= 0:
         return 1.0
     cell = int(depth)
     near, far = tables[term, cell], tables[term, cell + 1]
-    return max(near + (depth - cell) * (far - near), far)  # type: ignore[no-any-return]
+    return max(near + (depth - cell) * (far - near), far)
 
 
 @inner
@@ -42,19 +43,10 @@ def _spans(plan: Ints, left: int) -> tuple[int, int, int, int]:
 
 
 @inner
-def _bound(
-    heights: Floats,
-    edge: int,
-    plan: Ints,
-    left: int,
-    leak: float,
-    best: float,
-    faces: Floats,
-    terms: Floats,
-    tables: Floats,
-) -> float:
+def _bound(tubes: Tubes, heights: Floats, edge: int, plan: Ints, left: int, best: float) -> float:
     """One plan's bound from the heights of its terms, or 0 once it cannot pass `best`."""
     first, deadlines, passage, passages = _spans(plan, left)
+    _, faces, terms, tables, _, leak = tubes
     bound = 1.0 - left * leak
     for face in range(plan[FACES]):
         loss = max(left - plan[LENGTH], 0) * faces[plan[FIRST_FACE] + face, REST]
@@ -93,19 +85,9 @@ def _add_highest(heights: Floats, slopes: Floats, low: float, high: float) -> No
 
 
 @kernel
-def box_values(
-    lows: Floats,
-    highs: Floats,
-    steps: Ints,
-    horizon: int,
-    leak: float,
-    layout: Ints,
-    faces: Floats,
-    terms: Floats,
-    tables: Floats,
-) -> tuple[Floats, Ints]:
+def box_values(tubes: Tubes, lows: Floats, highs: Floats, steps: Ints) -> tuple[Floats, Ints]:
     """A lower bound on V over each box, which is V itself for a point, and the plan behind it."""
-    count, size = lows.shape
+    (count, size), (layout, faces, terms, _, horizon, _) = lows.shape, tubes
     values, plans = np.zeros(count), np.zeros(count, dtype=np.int64)
     heights = np.empty(terms.shape[1])
     for row in range(count):
@@ -121,7 +103,7 @@ def box_values(
                 _add_highest(heights[:deadlines], slopes[first:], low[axis], high[axis])
                 own = heights[deadlines : deadlines + passages]
                 _add_highest(own, slopes[passage:], low[axis], high[axis])
-            bound = _bound(heights, V_EDGE, plan, left, leak, values[row], faces, terms, tables)
+            bound = _bound(tubes, heights, V_EDGE, plan, left, values[row])
             if bound > values[row]:
                 values[row], plans[row] = bound, index
     return values, plans
@@ -145,11 +127,7 @@ def plan_inputs(states: Floats, plans: Ints, laws: Floats, low: Floats, high: Fl
 def _add_worst(
     heights: Floats, first: int, moves: Floats, moved: Ints, terms: Floats, scratch: Floats
 ) -> None:
-    """Add, for each term from `first` on, the highest `g · successor` that the factors allow.
-
-    Entry `i` of `moves` is on the axis `moved[0, i]`. `moved[1, i]` is 1 at the end of a vertex,
-    and 2 at the end of a factor.
-    """
+    """Add, for each term from `first` on, the highest `g · successor` that the factors allow."""
     count = len(heights)
     vertex, worst = scratch[0], scratch[1]
     for index in range(count):
@@ -168,21 +146,9 @@ def _add_worst(
 
 @kernel
 def q_values(
-    states: Floats,
-    steps: Ints,
-    inputs: Floats,
-    enough: Floats,
-    outer: Floats,
-    dynamics: Floats,
-    moved: Ints,
-    horizon: int,
-    leak: float,
-    layout: Ints,
-    faces: Floats,
-    terms: Floats,
-    tables: Floats,
+    tubes: Tubes, model: Dynamics, states: Floats, steps: Ints, inputs: Floats, enough: Floats
 ) -> Floats:
-    """Q. `dynamics` has a row of `[A | B | offset]` for each entry that `moved` describes."""
+    (layout, _, terms, _, horizon, _), (outer, dynamics, moved) = tubes, model
     (count, size), tries = states.shape, inputs.shape[1]
     values = np.zeros((count, tries))
     heights, scratch = np.empty(terms.shape[1]), np.empty((2, terms.shape[1]))
@@ -210,9 +176,7 @@ def q_values(
                 _add_worst(heights[:deadlines], first, moves, moved, terms, scratch)
                 own = heights[deadlines : deadlines + passages]
                 _add_worst(own, passage, moves, moved, terms, scratch)
-                best = max(
-                    best, _bound(heights, Q_EDGE, plan, left, leak, best, faces, terms, tables)
-                )
+                best = max(best, _bound(tubes, heights, Q_EDGE, plan, left, best))
             values[row, attempt] = best
             if best >= enough[row]:
                 break

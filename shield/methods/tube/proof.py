@@ -15,8 +15,8 @@ from safe_envs.support.errors import InputError, as_probability
 from shield.core.proof import Record
 from shield.core.slack.guard import ValueProof
 from shield.methods.tube import kernels
-from shield.methods.tube.packing import pack_plant, pack_tubes
-from shield.methods.tube.plant import Plant
+from shield.methods.tube.mean_model import MeanModel
+from shield.methods.tube.packing import pack_dynamics, pack_tubes
 from shield.methods.tube.records import read_noise, read_tubes, tube_record
 from shield.methods.tube.tubes import Tube
 
@@ -46,29 +46,26 @@ class TubeProof(ValueProof):
     ) -> None:
         self.problem, self.risk = problem, risk
         self.leak, self._tubes, self._noise = leak, tubes, noise
-        layout, faces, self._terms, tables = pack_tubes(tubes)
-        # Each step also pays for the rounding of V's own sum.
-        loss = leak + 2.0**-50 * (len(tables) + len(faces) + 1)
-        self._packed = (problem.task.horizon, loss, layout, faces, self._terms, tables)
+        self._packed = pack_tubes(tubes, problem.task.horizon, leak)
         with np.errstate(all="ignore"):
-            self._plant = pack_plant(Plant(problem))
+            self._dynamics = pack_dynamics(MeanModel(problem))
         laws = [np.column_stack([tube.plan.gain, tube.plan.u0]) for tube in tubes]
         self._laws = np.ascontiguousarray(laws)
 
     def values(self, states: Floats, steps: Ints) -> Floats:
-        return kernels.box_values(states, states, steps, *self._packed)[0]  # type: ignore[no-any-return]
+        return kernels.box_values(self._packed, states, states, steps)[0]
 
     def q_values(
         self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
     ) -> Floats:
         enough = np.full(len(states), np.inf) if enough is None else enough
-        return kernels.q_values(states, steps, inputs, enough, *self._plant, *self._packed)  # type: ignore[no-any-return]
+        return kernels.q_values(self._packed, self._dynamics, states, steps, inputs, enough)
 
     def controls(self, states: Floats, steps: Ints) -> Floats:
         admissible = self.problem.system.inputs
         box = admissible.bounding_box
-        plans = kernels.box_values(states, states, steps, *self._packed)[1]
-        inputs: Floats = kernels.plan_inputs(states, plans, self._laws, box.low, box.high)
+        plans = kernels.box_values(self._packed, states, states, steps)[1]
+        inputs = kernels.plan_inputs(states, plans, self._laws, box.low, box.high)
         return inputs if admissible is box else admissible.nearest(inputs)
 
     def lowest(self, box: Box) -> float:
@@ -98,7 +95,7 @@ class TubeProof(ValueProof):
     def details(self) -> dict[str, Any]:
         return {
             "plans": len(self._tubes),
-            "terms": self._terms.shape[1],
+            "terms": self._packed.terms.shape[1],
             "mean_is_estimate": True,
             "mean_bound_note": f"an estimate from {self._mean_points:,} quasi-random states",
         }
@@ -125,11 +122,11 @@ class TubeProof(ValueProof):
 
     def _over(self, lows: Floats, highs: Floats) -> Floats:
         steps = np.zeros(len(lows), dtype=np.int64)
-        return kernels.box_values(lows, highs, steps, *self._packed)[0]  # type: ignore[no-any-return]
+        return kernels.box_values(self._packed, lows, highs, steps)[0]
 
     @property
     def _mean_points(self) -> int:
-        return int(np.clip(_MEAN_WORK // (self._terms.size + 1), 1024, _MEAN_POINTS))
+        return int(np.clip(_MEAN_WORK // (self._packed.terms.size + 1), 1024, _MEAN_POINTS))
 
     @cached_property
     def _mean(self) -> float:

@@ -16,10 +16,16 @@ from shield.methods.tube.tubes import Tube
 
 
 def tube_record(tube: Tube) -> Record:
-    fields = {**vars(tube.plan), **vars(tube)}
-    box = fields.pop("box")
-    del fields["plan"]
-    return {**fields, "low": box.low, "high": box.high}
+    plan = tube.plan
+    law = {"u0": plan.u0, "gain": plan.gain, "normals": plan.normals, "offsets": plan.offsets}
+    terms: Record = {
+        "directions": tube.directions,
+        "v_edges": tube.v_edges,
+        "q_edges": tube.q_edges,
+    }
+    terms |= {"steps": tube.steps, "tables": tube.tables, "references": tube.references}
+    terms |= {"sources": tube.sources, "lattices": tube.lattices}
+    return {**law, **terms, "low": plan.box.low, "high": plan.box.high}
 
 
 def read_tubes(problem: Problem, record: Any) -> list[Tube]:

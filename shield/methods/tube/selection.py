@@ -10,9 +10,9 @@ from scipy.special import ndtr
 from safe_envs.support.arrays import Floats
 from shield.core.work import tracked
 from shield.methods.tube.chains import follow
+from shield.methods.tube.mean_model import MeanModel
 from shield.methods.tube.noise_bounds import NoiseBounds
 from shield.methods.tube.plans import Plan
-from shield.methods.tube.plant import Plant
 from shield.methods.tube.tubes import DEADLINE
 
 MOST_PLANS = 6
@@ -21,9 +21,9 @@ _DOMAIN_POINTS, _START_POINTS = 768, 128
 _STEPS, _DEADLINES = 60, 10
 
 
-def select(plant: Plant, candidates: Sequence[Plan], noise: NoiseBounds) -> list[Plan]:
+def select(model: MeanModel, candidates: Sequence[Plan], noise: NoiseBounds) -> list[Plan]:
     """Greedily, the plans that add most on the domain and on the starts. At least one."""
-    problem, rng = plant.problem, np.random.default_rng(0)
+    problem, rng = model.problem, np.random.default_rng(0)
     initial = problem.task.initial
     points = np.vstack(
         [
@@ -33,7 +33,7 @@ def select(plant: Plant, candidates: Sequence[Plan], noise: NoiseBounds) -> list
         ]
     )
     moments = noise.moments()
-    losses = [_guess(plant, plan, points, *moments) for plan in tracked(candidates, "trying plans")]
+    losses = [_guess(model, plan, points, *moments) for plan in tracked(candidates, "trying plans")]
     # The second part ranks plans that certify nothing; the third rewards a start's last digits.
     merits = np.maximum(1 - np.array(losses), 0) + 0.01 / (1 + np.array(losses))
     merits[:, _DOMAIN_POINTS:] += 0.02 / (1 + np.array(losses)[:, _DOMAIN_POINTS:] / 0.005)
@@ -49,16 +49,18 @@ def select(plant: Plant, candidates: Sequence[Plan], noise: NoiseBounds) -> list
     return chosen
 
 
-def _guess(plant: Plant, plan: Plan, points: Floats, mean: Floats, covariance: Floats) -> Floats:
+def _guess(
+    model: MeanModel, plan: Plan, points: Floats, mean: Floats, covariance: Floats
+) -> Floats:
     """The plan's chance of failure from each point if the noise were Gaussian, from a few terms."""
-    horizon = plant.problem.task.horizon
-    chains = follow(plant, plan, min(horizon, _STEPS))
+    horizon = model.problem.task.horizon
+    chains = follow(model, plan, min(horizon, _STEPS))
     directions, excesses = chains.directions[DEADLINE], chains.excesses[DEADLINE]
     length, before = len(excesses), directions[:-1]
     losses = np.full(len(points), np.inf)
     if length == 0 or (length < min(horizon, _STEPS) and directions[-1].any()):
         return losses
-    limits = plan.offsets - (excesses + plant.push(before) + before @ mean).cumsum(axis=0)
+    limits = plan.offsets - (excesses + model.push(before) + before @ mean).cumsum(axis=0)
     variances = ((before @ covariance) * before).sum(axis=-1).cumsum(axis=0)
     deviations = np.sqrt(np.maximum(variances, 1e-300))
     deadlines = np.unique(np.geomspace(1, length, _DEADLINES).round().astype(np.int64))

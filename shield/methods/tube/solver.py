@@ -17,9 +17,9 @@ from safe_envs.support.limits import require_memory
 from shield.core.proof import Evidence
 from shield.methods.tube.candidates import candidate_plans, narrowed, regions
 from shield.methods.tube.chains import Chains, follow
+from shield.methods.tube.mean_model import MeanModel
 from shield.methods.tube.noise_bounds import RANKS, GaussianNoise, NoiseBounds, SampledNoise
 from shield.methods.tube.plans import Plan, make_plan, read_plans
-from shield.methods.tube.plant import Plant
 from shield.methods.tube.proof import TubeProof, refusal
 from shield.methods.tube.selection import select
 from shield.methods.tube.tubes import build_tube, noise_directions, table_cells
@@ -43,27 +43,27 @@ def solve(problem: Problem, evidence: Evidence, risk: float, *, plans: Any = Non
     own = read_plans(problem, plans)
     # An unstable candidate may overflow. Chains end before they take in such a step.
     with np.errstate(all="ignore"):
-        plant = Plant(problem)
-        _require_moderate(plant.reach, "the safe set and the dynamics")
-        _require_room_to_follow(plant)
-        given = [make_plan(problem, *law, box) for law in own for box in regions(plant)]
-        candidates = candidate_plans(plant)
-        variants = {plan: narrowed(plant, plan) for plan in candidates}
+        model = MeanModel(problem)
+        _require_moderate(model.reach, "the safe set and the dynamics")
+        _require_room_to_follow(model)
+        given = [make_plan(problem, *law, box) for law in own for box in regions(model)]
+        candidates = candidate_plans(model)
+        variants = {plan: narrowed(model, plan) for plan in candidates}
         every_plan = list(itertools.chain(given, candidates, *variants.values()))
         noise = _noise_bounds(problem, evidence, risk, every_plan)
         _require_moderate(noise.box.extent, "the noise")
-        chosen = select(plant, candidates, noise)
+        chosen = select(model, candidates, noise)
         if narrow := [variant for plan in chosen for variant in variants[plan]]:
-            chosen = select(plant, chosen + narrow, noise)
+            chosen = select(model, chosen + narrow, noise)
         chosen += given
-        chains = _follow_all(plant, chosen, noise)
+        chains = _follow_all(model, chosen, noise)
 
         directions = [noise_directions(each) for each in chains]
         ends = np.cumsum([len(each) for each in directions])
         sources = np.split(noise.measure(np.vstack(directions)), ends[:-1])
         cells = table_cells(max(each.excesses.shape[1] for each in chains))
         tubes = [
-            build_tube(plant, plan, chain, noise, source, cells)
+            build_tube(model, plan, chain, noise, source, cells)
             for plan, chain, source in zip(chosen, chains, sources, strict=True)
         ]
     spent = 0.0 if isinstance(evidence, Gaussian) else float(risk)
@@ -87,27 +87,27 @@ def _noise_bounds(
     return SampledNoise(samples, as_probability(risk, "risk", closed=False), directions)
 
 
-def _follow_all(plant: Plant, plans: Sequence[Plan], noise: NoiseBounds) -> list[Chains]:
-    problem = plant.problem
+def _follow_all(model: MeanModel, plans: Sequence[Plan], noise: NoiseBounds) -> list[Chains]:
+    problem = model.problem
     # With more steps left than this, the leak alone makes V zero.
     most = min(problem.task.horizon, math.ceil(1 / noise.leak))
     size, factors = problem.system.state_dimension, len(problem.system.factors)
     faces = sum(len(plan.offsets) for plan in plans)
     require_memory(8 * most * faces * (5 * size + 8 * factors), "the tubes' directions", _ADVICE)
-    chains = [follow(plant, plan, most) for plan in plans]
+    chains = [follow(model, plan, most) for plan in plans]
     cells = table_cells(max(each.excesses.shape[1] for each in chains))
     terms = sum(each.excesses.size for each in chains)
     require_memory(8 * terms * (2 * cells + RANKS + 10 * size), "the tubes' tables", _ADVICE)
     return chains
 
 
-def _require_room_to_follow(plant: Plant) -> None:
+def _require_room_to_follow(model: MeanModel) -> None:
     """Trying a plan holds a short chain, and each face's direction at each vertex of a factor."""
-    problem = plant.problem
+    problem = model.problem
     safe, size = problem.task.safe, problem.system.state_dimension
     faces = len(safe.halfspaces[1]) + len(problem.system.inputs.halfspaces[1]) + 2 * size
     corners = 0 if isinstance(safe, Box) else len(safe.vertices)
-    vertices = max((len(spread.deviations) for spread in plant.spreads), default=1)
+    vertices = max((len(spread.deviations) for spread in model.spreads), default=1)
     numbers = faces * (
         vertices * (4 * size + corners) + 300 * (size + 2 * len(problem.system.factors)) + 4000
     )

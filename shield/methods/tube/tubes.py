@@ -12,9 +12,9 @@ from shield.core.proof import ROUNDING
 from shield.core.work import tracked
 from shield.methods.tube.chains import Chains
 from shield.methods.tube.crossing import crossing, expected
+from shield.methods.tube.mean_model import MeanModel
 from shield.methods.tube.noise_bounds import NoiseBounds
 from shield.methods.tube.plans import Plan
-from shield.methods.tube.plant import Plant
 
 DEADLINE, PASSAGE = 0, 1
 
@@ -52,18 +52,18 @@ def noise_directions(chains: Chains) -> Floats:
 
 
 def build_tube(
-    plant: Plant, plan: Plan, chains: Chains, noise: NoiseBounds, sources: Ints, cells: int
+    model: MeanModel, plan: Plan, chains: Chains, noise: NoiseBounds, sources: Ints, cells: int
 ) -> Tube:
     shape = chains.excesses.shape
     sources = sources.reshape(shape)
     before, after = chains.directions[:, :-1], chains.directions[:, 1:]
-    pushes = plant.push(before)
+    pushes = model.push(before)
     shifts = pushes + chains.excesses
     lowest, highest = (heights + shifts for heights in _windows(plan, chains))
-    magnitudes = np.abs(before) @ (plant.reach + noise.box.extent)
-    roundings = ROUNDING * (magnitudes + np.abs(after) @ plant.outer.extent + np.abs(shifts))
+    magnitudes = np.abs(before) @ (model.reach + noise.box.extent)
+    roundings = ROUNDING * (magnitudes + np.abs(after) @ model.outer.extent + np.abs(shifts))
     roundings += 1e-200  # For products that underflow.
-    walls = plan.offsets - ROUNDING * np.abs(plan.normals) @ (plant.reach + noise.box.extent)
+    walls = plan.offsets - ROUNDING * np.abs(plan.normals) @ (model.reach + noise.box.extent)
 
     v_edges, q_edges, steps = np.empty(shape), np.empty(shape), np.empty(shape)
     tables, lattices = np.empty((*shape, cells + 1)), np.empty((*shape, 3))
@@ -82,17 +82,8 @@ def build_tube(
             tables[term] = tail.values[-1]
             tables[term][: len(tail.values)] = tail.values
             tails[kind, face] = tail._replace(edge=v_edges[term] - rounding)
-    return Tube(
-        plan,
-        chains.directions,
-        v_edges,
-        q_edges,
-        steps,
-        tables,
-        chains.references,
-        sources,
-        lattices,
-    )
+    terms = chains.directions, v_edges, q_edges, steps, tables
+    return Tube(plan, *terms, chains.references, sources, lattices)
 
 
 def _windows(plan: Plan, chains: Chains) -> tuple[Floats, Floats]:

@@ -8,11 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import shield
+from shield.core.cells import CellIndex, values_at
 from shield.core.grid import Grid
 from shield.methods.setvalued import model as model_module
 from shield.methods.setvalued.cover import MASS_BITS, ONE
-from shield.methods.setvalued.model import Model
-from shield.methods.setvalued.ranges import values_at
 from shield.methods.setvalued.sampled import Sampled
 from shield.methods.setvalued.smoothing import Smoothing
 from tests import facts, plants
@@ -52,18 +51,16 @@ def test_q_is_the_weighted_worst_cell(problem, entries, monkeypatch):
 @settings(max_examples=40)
 @given(st.sets(st.floats(-1e3, 1e3).map(lambda x: round(x, 9)), min_size=2, max_size=30))
 def test_points_are_located_exactly_on_uneven_edges(finite):
-    problem = plants.ledge()
     edges = np.array(sorted(finite))
     grid = Grid((np.array([-np.inf, *edges, np.inf]),))
-    cover = Sampled(np.arange(4.0)[:, None], 0.1).cover(np.ones(1), 1)
     points = np.concatenate([edges, np.nextafter(edges, -np.inf), [-1e308, 1e308]])
     expected = [(edges <= point).sum() for point in points]
     rising, steps = (
         np.arange(grid.size, dtype=np.int32)[None],
         np.zeros(len(points), dtype=np.int64),
     )
-    found = values_at(*Model(problem, grid, cover, 1).index, rising, points[:, None], steps)
-    assert (found * ONE).tolist() == expected
+    found = values_at(CellIndex.of(grid), rising, 1.0, points[:, None], steps)
+    assert found.tolist() == expected
 
 
 @pytest.mark.parametrize(

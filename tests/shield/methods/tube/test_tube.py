@@ -26,7 +26,7 @@ from shield.core.proof import INPUT_ROUNDING
 from shield.methods import tube
 from shield.methods.tube import solver
 from shield.methods.tube.candidates import candidate_plans, narrowed
-from shield.methods.tube.plant import Plant
+from shield.methods.tube.mean_model import MeanModel
 from shield.verify.tube import check
 
 SQUARE, STICK = Box([-2, -2], [2, 2]), Box([-1], [1])
@@ -239,7 +239,7 @@ def test_too_few_samples_certify_nothing(count):
 
 def test_the_risk_covers_every_plan_that_the_samples_could_have_chosen():
     proof = solved("unstable", "heavy")
-    plant = Plant(proof.problem)
+    plant = MeanModel(proof.problem)
     plans = [each for plan in candidate_plans(plant) for each in (plan, *narrowed(plant, plan))]
     assert proof.record()["noise"]["directions"] >= 6 * sum(len(plan.offsets) for plan in plans)
 

@@ -9,7 +9,7 @@ import numpy as np
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
-from shield.core.proof import INPUT_ROUNDING
+from shield.core.proof import cast_margin
 
 # How far beyond the domain, in its own widths, a tube may follow an unbounded safe set.
 _FARTHEST = 1000.0
@@ -23,7 +23,7 @@ class Spread(NamedTuple):
     deviations: Floats  # (vertices, rows, n + m + 1)
 
 
-class Plant:
+class MeanModel:
     """Attributes:
     mean: `[A | B | offset]` at the mean of the vertices.
     spreads: One for each factor that is uncertain.
@@ -49,7 +49,7 @@ class Plant:
                 self.spreads.append(Spread(index, rows, vertices[:, rows] - mean[rows]))
         inputs = system.inputs.bounding_box.extent
         self.input_gain = system.split(magnitude)[1]
-        self.cast_error = INPUT_ROUNDING * self.input_gain @ inputs
+        self.cast_error = cast_margin(problem, magnitude)
         self.reach = (
             magnitude @ np.concatenate([self.outer.extent, inputs, [1.0]])
             + problem.disturbance_box.extent
