@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba._dispatcher import compute_fingerprint
 from numba.core.caching import FunctionCache
 from numba.cpython.unsafe import numbers
 from numba.extending import is_jitted
@@ -47,13 +48,26 @@ def inner(function: F) -> F:
     return _njit(function, _nrt=False, forceinline=True)
 
 
-def bound(compiled: Any, *arguments: Any) -> Callable[[], Any]:
+def bound(compiled: Any, *arguments: Any) -> functools.partial[Any]:
     """A kernel with all its arguments, which are numbers or arrays that are written in place.
 
     Its calls skip matching their types, which is half the cost of a call on tiny arrays.
     """
-    entry = compiled if _INTERPRETED else compiled.compile(tuple(map(numba.typeof, arguments)))
-    return functools.partial(entry, *arguments)
+    if is_jitted(compiled):
+        compiled = compiled.compile(tuple(map(numba.typeof, arguments)))
+    return functools.partial(compiled, *arguments)
+
+
+def partial(compiled: Any, *fixed: Any) -> Callable[..., Any]:
+    """A kernel with its first arguments, whose types are matched once: a `NamedTuple`'s is slow."""
+    entries: dict[bytes, Callable[..., Any]] = {}
+
+    def call(*rest: Any) -> Any:
+        if (types := compute_fingerprint(rest)) not in entries:
+            entries[types] = functools.partial(bound(compiled, *fixed, *rest).func, *fixed)
+        return entries[types](*rest)
+
+    return call
 
 
 class Binding(abc.ABC):

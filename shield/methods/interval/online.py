@@ -25,12 +25,11 @@ class Actions(NamedTuple):
 
 
 @kernel
-def q_values(
-    own: Actions, states: Floats, steps: Ints, inputs: Floats, enough: Floats, result: Floats
-) -> None:
+def q_values(own: Actions, states: Floats, steps: Ints, inputs: Floats, enough: Floats) -> Floats:
     """Q: the best value among the cell's actions whose target holds the nominal successor."""
     grid, table, starts, enabled, action_values, nominal, accepted = own
     drift, landing = np.empty(len(nominal)), np.empty(len(nominal))
+    result = np.zeros(inputs.shape[:2])
     for row in range(len(states)):
         cell = best_cell(grid, table[steps[row]], states[row])
         values = action_values[steps[row]]
@@ -45,6 +44,7 @@ def q_values(
             result[row, column] = best
             if len(enough) and best >= enough[row]:
                 break
+    return result
 
 
 @kernel

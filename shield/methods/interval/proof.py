@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from safe_envs.support.errors import InputError, as_count, as_probability
 from safe_envs.support.limits import require_memory
 from shield.core.alerts import GuaranteeWarning
 from shield.core.cells import values_at
+from shield.core.compiled import partial
 from shield.core.grid import Grid
 from shield.core.proof import Record
 from shield.core.records import stored_array
@@ -27,7 +29,7 @@ from shield.methods.interval.iteration import cell_values, final_values
 from shield.methods.interval.merging import Merged
 from shield.methods.interval.nominal import grown, rounding_margin
 from shield.methods.interval.program import ControlProgram
-from shield.methods.interval.steering import Whitened, whitened
+from shield.methods.interval.steering import whitened
 
 MAX_SAMPLES = 10**8
 _ALL = np.empty(0)
@@ -77,14 +79,12 @@ class IntervalProof(ValueProof):
         return transitions(self.abstraction, self.noise, self.risk)
 
     def values(self, states: Floats, steps: Ints) -> Floats:
-        return values_at(self.abstraction.cell_index, self.table, 1.0, states, steps)
+        return self._values(states, steps)
 
     def q_values(
         self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
     ) -> Floats:
-        result, enough = np.zeros(inputs.shape[:2]), _ALL if enough is None else enough
-        online.q_values(self._actions, states, steps, inputs, enough, result)
-        return result
+        return self._q(states, steps, inputs, _ALL if enough is None else enough)
 
     def controls(self, states: Floats, steps: Ints) -> Floats:
         return self.steer(states, steps)[0]
@@ -94,7 +94,7 @@ class IntervalProof(ValueProof):
         admissible = self.problem.system.inputs
         inputs = np.empty((len(states), admissible.dimension))
         actions = np.empty(len(states), dtype=np.int64)
-        missed = online.control(self._actions, *self._steering, states, steps, inputs, actions)
+        missed = self._control(states, steps, inputs, actions)
         if not isinstance(admissible, Box):
             inputs[actions < 0] = admissible.centre
             outside = ~admissible.contains(inputs)
@@ -133,10 +133,19 @@ class IntervalProof(ValueProof):
         return online.Actions(*cells, self.action_values, own.nominal, accepted)
 
     @cached_property
-    def _steering(self) -> tuple[Floats, Whitened]:
+    def _values(self) -> Callable[..., Floats]:
+        return partial(values_at, self.abstraction.cell_index, self.table, 1.0)
+
+    @cached_property
+    def _q(self) -> Callable[..., Floats]:
+        return partial(online.q_values, self._actions)
+
+    @cached_property
+    def _control(self) -> Callable[..., int]:
         own, system = self.abstraction, self.problem.system
         aimed = grown(own.targets, 2 * rounding_margin(self.problem, own.nominal, self.grid))
-        return aimed, whitened(system.split(own.nominal)[1], system.inputs)
+        program = whitened(system.split(own.nominal)[1], system.inputs)
+        return partial(online.control, self._actions, aimed, program)
 
     def lowest(self, box: Box) -> float:
         return float(self.grid.lowest(self.table[0], box))

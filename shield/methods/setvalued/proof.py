@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints, Ints32
 from safe_envs.support.errors import InputError
 from shield.core.cells import values_at
+from shield.core.compiled import partial
 from shield.core.grid import Grid
 from shield.core.proof import Record
 from shield.core.records import stored_array, stored_list
@@ -49,16 +51,15 @@ class SetValuedProof(ValueProof):
         return sum(each.risk for each in (*self.smoothing, self.cover))
 
     def values(self, states: Floats, steps: Ints) -> Floats:
-        return values_at(self._model.grid, self.table, 1 / ONE, states, steps)
+        return self._values(states, steps)
 
     def q_values(
         self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
     ) -> Floats:
-        wanted = _EVERY_ENTRY if enough is None else enough
-        return q_at_states(*self._q_arguments, states, steps, inputs, wanted)
+        return self._q(states, steps, inputs, _EVERY_ENTRY if enough is None else enough)
 
     def controls(self, states: Floats, steps: Ints) -> Floats:
-        return controls_at(self._model.grid, self.table, self.policy, self.inputs, states, steps)
+        return self._controls(states, steps)
 
     def lowest(self, box: Box) -> float:
         return int(self.grid.lowest(self.table[0], box)) / ONE
@@ -79,14 +80,22 @@ class SetValuedProof(ValueProof):
         return Model.of(self.problem, self.grid, self.cover, len(self.policy))
 
     @cached_property
-    def _q_arguments(self) -> tuple[Model, Ints32, Ints]:
+    def _values(self) -> Callable[..., Floats]:
+        return partial(values_at, self._model.grid, self.table, 1 / ONE)
+
+    @cached_property
+    def _controls(self) -> Callable[..., Floats]:
+        return partial(controls_at, self._model.grid, self.table, self.policy, self.inputs)
+
+    @cached_property
+    def _q(self) -> Callable[..., Floats]:
         model = self._model
         smoothed = Smoothing(self.grid, self.smoothing)
         tables = np.zeros((len(self.policy), model.table_size), dtype=np.int32)
         tops = np.empty(len(tables), dtype=np.int64)
         for step, following in enumerate(self.table[1:]):
             tops[step] = model.fill(tables[step], smoothed(following))
-        return model, tables, tops
+        return partial(q_at_states, model, tables, tops)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -12,6 +12,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_probability
+from shield.core.compiled import partial
 from shield.core.proof import Record
 from shield.core.slack.guard import ValueProof
 from shield.methods.tube import kernels
@@ -48,23 +49,25 @@ class TubeProof(ValueProof):
         self.leak, self._tubes, self._noise = leak, tubes, noise
         self._packed = pack_tubes(tubes, problem.task.horizon, leak)
         with np.errstate(all="ignore"):
-            self._dynamics = pack_dynamics(MeanModel(problem))
+            dynamics = pack_dynamics(MeanModel(problem))
+        self._values = partial(kernels.box_values, self._packed)
+        self._q = partial(kernels.q_values, self._packed, dynamics)
         laws = [np.column_stack([tube.plan.gain, tube.plan.u0]) for tube in tubes]
         self._laws = np.ascontiguousarray(laws)
 
     def values(self, states: Floats, steps: Ints) -> Floats:
-        return kernels.box_values(self._packed, states, states, steps)[0]
+        return self._values(states, states, steps)[0]
 
     def q_values(
         self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
     ) -> Floats:
         enough = np.full(len(states), np.inf) if enough is None else enough
-        return kernels.q_values(self._packed, self._dynamics, states, steps, inputs, enough)
+        return self._q(states, steps, inputs, enough)
 
     def controls(self, states: Floats, steps: Ints) -> Floats:
         admissible = self.problem.system.inputs
         box = admissible.bounding_box
-        plans = kernels.box_values(self._packed, states, states, steps)[1]
+        plans = self._values(states, states, steps)[1]
         inputs = kernels.plan_inputs(states, plans, self._laws, box.low, box.high)
         return inputs if admissible is box else admissible.nearest(inputs)
 
@@ -122,7 +125,7 @@ class TubeProof(ValueProof):
 
     def _over(self, lows: Floats, highs: Floats) -> Floats:
         steps = np.zeros(len(lows), dtype=np.int64)
-        return kernels.box_values(self._packed, lows, highs, steps)[0]
+        return self._values(lows, highs, steps)[0]
 
     @property
     def _mean_points(self) -> int:
