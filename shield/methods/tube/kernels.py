@@ -11,7 +11,7 @@ import numpy as np
 
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.compiled import inner, kernel
-from shield.methods.tube.packing import Dynamics, Tubes
+from shield.methods.tube.packing import Dynamics, PackedTubes
 
 # Columns of `layout`, which has a row for each plan.
 FIRST_TERM, LENGTH, FIRST_FACE, FACES = range(4)
@@ -43,7 +43,9 @@ def _spans(plan: Ints, left: int) -> tuple[int, int, int, int]:
 
 
 @inner
-def _bound(tubes: Tubes, heights: Floats, edge: int, plan: Ints, left: int, best: float) -> float:
+def _bound(
+    tubes: PackedTubes, heights: Floats, edge: int, plan: Ints, left: int, best: float
+) -> float:
     """One plan's bound from the heights of its terms, or 0 once it cannot pass `best`."""
     first, deadlines, passage, passages = _spans(plan, left)
     _, faces, terms, tables, _, leak = tubes
@@ -85,7 +87,7 @@ def _add_highest(heights: Floats, slopes: Floats, low: float, high: float) -> No
 
 
 @kernel
-def box_values(tubes: Tubes, lows: Floats, highs: Floats, steps: Ints) -> tuple[Floats, Ints]:
+def box_values(tubes: PackedTubes, lows: Floats, highs: Floats, steps: Ints) -> tuple[Floats, Ints]:
     """A lower bound on V over each box, which is V itself for a point, and the plan behind it."""
     (count, size), (layout, faces, terms, _, horizon, _) = lows.shape, tubes
     values, plans = np.zeros(count), np.zeros(count, dtype=np.int64)
@@ -146,7 +148,7 @@ def _add_worst(
 
 @kernel
 def q_values(
-    tubes: Tubes, model: Dynamics, states: Floats, steps: Ints, inputs: Floats, enough: Floats
+    tubes: PackedTubes, model: Dynamics, states: Floats, steps: Ints, inputs: Floats, enough: Floats
 ) -> Floats:
     (layout, _, terms, _, horizon, _), (outer, dynamics, moved) = tubes, model
     (count, size), tries = states.shape, inputs.shape[1]

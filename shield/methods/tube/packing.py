@@ -12,7 +12,7 @@ from shield.methods.tube.mean_model import MeanModel
 from shield.methods.tube.tubes import DEADLINE, Tube
 
 
-class Tubes(NamedTuple):
+class PackedTubes(NamedTuple):
     """The tubes end to end. `kernels` names the rows and columns."""
 
     layout: Ints
@@ -29,7 +29,7 @@ class Dynamics(NamedTuple):
     moved: Ints  # Each row's axis; then 1 where it ends a vertex, and 2 where it ends a factor.
 
 
-def pack_tubes(tubes: Sequence[Tube], horizon: int, leak: float) -> Tubes:
+def pack_tubes(tubes: Sequence[Tube], horizon: int, leak: float) -> PackedTubes:
     sizes = np.array([(tube.steps.size, *tube.steps.shape[1:]) for tube in tubes], dtype=np.int64)
     firsts = sizes.cumsum(axis=0) - sizes
     layout = np.column_stack([firsts[:, 0], sizes[:, 1], firsts[:, 2], sizes[:, 2]])
@@ -39,7 +39,7 @@ def pack_tubes(tubes: Sequence[Tube], horizon: int, leak: float) -> Tubes:
     walls = np.ascontiguousarray(np.vstack(faces))
     # Each step also pays for the rounding of V's own sum.
     leak += 2.0**-50 * (len(tables) + len(walls) + 1)
-    return Tubes(layout, walls, terms, np.ascontiguousarray(tables), horizon, leak)
+    return PackedTubes(layout, walls, terms, np.ascontiguousarray(tables), horizon, leak)
 
 
 def pack_dynamics(model: MeanModel) -> Dynamics:
