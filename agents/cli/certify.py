@@ -8,6 +8,7 @@ from typing import Any
 
 from agents.cli.options import add_certify_options, certificate_from, check_outputs
 from agents.support.output import aligned, printable
+from shield.certification.certificate import shown
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,8 +29,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 def describe(summary: dict[str, Any], stored_in: str | None = None) -> str:
     """The summary for people: bounds rounded down, beside what they assume."""
-    from shield.certification.certificate import shown
-
     method = summary["method"] + ("" if summary["robust"] else " (UNSAFE BASELINE)")
     parts = summary.get("solved_parts", [summary])
     estimated = " (estimated)" * summary.get("mean_is_estimate", False)

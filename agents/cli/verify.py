@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 
+import shield
 from agents.cli.certify import describe
 from agents.support.output import printable
 
@@ -15,11 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    import shield
-    from shield.verify import check
-
     certificate = shield.load(arguments.file)
-    failures, name = check(certificate), printable(arguments.file)
+    failures, name = shield.verify.check(certificate), printable(arguments.file)
     if arguments.json:
         summary = None if failures else certificate.summary()
         verdict = {"verified": not failures, "failures": failures, "summary": summary}

@@ -15,6 +15,7 @@ from safe_envs.model.sets import Box, ConvexSet
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import unknown
 from shield.certification.certificate import Certificate
+from shield.methods.table import METHODS
 
 NAMES = ("certified", "baseline", "mpc", "random", "riskiest")
 _MOST_EXTREMES = 6
@@ -40,7 +41,7 @@ def baseline_of(problem: Problem, certificate: Certificate) -> Certificate:
     """The same method and grid, as far as the summary tells them, ignoring the uncertainty."""
     if not certificate.robust:
         return certificate
-    single = certificate.method in ("setvalued", "interval", "tube")
+    single = certificate.method in METHODS
     summary = certificate.summary()
     parts = summary.get("solved_parts", [summary])
     return shield.certify(

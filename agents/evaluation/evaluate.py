@@ -23,11 +23,11 @@ from agents.report.findings import SCENARIOS, Row
 from agents.report.tables import shortfall
 from agents.simulation.adversary import Adversary
 from agents.simulation.binomial import contradicts, mean_bound
-from agents.simulation.montecarlo import Controller, Outcomes, require_certificate_for, simulate
+from agents.simulation.montecarlo import Controller, Outcomes, simulate
 from agents.training.run import Run
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count, as_list, as_probability, unknown
-from shield.certification.certificate import Certificate
+from shield.certification.certificate import Certificate, require_certificate_for
 from shield.core.work import tracked
 
 # Scenarios of many points divide the episodes by this, and so does the search for a corner.

@@ -15,13 +15,12 @@ import shield
 from agents.simulation.adversary import Adversary
 from agents.simulation.binomial import LEVEL, clopper_pearson, contradicts, mean_bound
 from safe_envs.envs.episodes import Episodes
-from safe_envs.model.matching import difference
 from safe_envs.model.plants.system import per_row
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_count
 from safe_envs.support.limits import require_memory
-from shield.certification.certificate import Certificate
+from shield.certification.certificate import Certificate, require_certificate_for
 
 __all__ = ["Controller", "Outcomes", "clopper_pearson", "contradicts", "mean_bound", "simulate"]
 
@@ -148,13 +147,6 @@ def simulate(
 def as_applied(problem: Problem, inputs: Floats) -> Floats:
     """What an env applies for finite `inputs`: they pass through a float32 action."""
     return problem.inputs_from(problem.actions_from(inputs).astype(np.float64))
-
-
-def require_certificate_for(problem: Problem, certificate: Certificate) -> None:
-    if not isinstance(certificate, shield.Certificate):
-        raise InputError(f"certificate must come from certify or load, got {certificate!r}")
-    if differing := difference(problem, certificate.problem):
-        raise InputError(f"the certificate is for another problem: they differ in the {differing}")
 
 
 def _run(

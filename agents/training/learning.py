@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 import safe_envs
-from agents.simulation.montecarlo import require_certificate_for
 from agents.training import episode_log
 from agents.training import folder as files
 from agents.training.discrete import action_table
@@ -23,7 +22,7 @@ from agents.training.run import Run, load_run, save_progress, save_start, traini
 from agents.training.settings import ENVS, STEPS, Settings, settings_from
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count, as_probability
-from shield.certification.certificate import Certificate
+from shield.certification.certificate import Certificate, require_certificate_for
 
 
 class Interrupted(KeyboardInterrupt):

@@ -219,15 +219,4 @@ def with_functions(stored: Problem) -> Problem:
 
 def training_difference(first: Problem, second: Problem) -> str | None:
     """The first thing that an agent would notice between two problems, or None."""
-    if differing := difference(first, second):
-        return differing
-    if first.cost != second.cost:
-        return "cost"
-    boxes = {
-        "start box": (first.task.initial, second.task.initial),
-        "grid": (first.domain, second.domain),
-    }
-    for name, (one, other) in boxes.items():
-        if not np.array_equal([one.low, one.high], [other.low, other.high]):
-            return name
-    return None
+    return difference(first, second, also=("cost", "start box", "grid"))

@@ -16,10 +16,10 @@ from safe_envs.model.sets import Box, ConvexSet
 _COMPUTED = 1e-13
 
 
-def difference(first: Problem, second: Problem) -> str | None:
+def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> str | None:
     """The first thing that proofs depend on and that differs, or None.
 
-    Names, costs, hints and the start box do not count.
+    The "cost", "start box", "grid" and "cells" count only if they are in `also`; names never do.
     """
     if first is second:
         return None
@@ -38,6 +38,13 @@ def difference(first: Problem, second: Problem) -> str | None:
         "goal": _same_sets(first.task.goal, second.task.goal),
         "obstacles": _same_sets(first.task.obstacles, second.task.obstacles),
     }
+    optional = {
+        "cost": first.cost == second.cost,
+        "start box": _same_sets([first.task.initial], [second.task.initial]),
+        "grid": _same_sets([first.domain], [second.domain]),
+        "cells": first.cells == second.cells,
+    }
+    checks |= {name: optional[name] for name in also}
     return next((name for name, same in checks.items() if not same), None)
 
 

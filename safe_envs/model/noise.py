@@ -144,7 +144,7 @@ class Sampler:
     def from_probe(cls, probe: ArrayLike) -> Sampler:
         """What a file keeps of a sampler: enough to recognise it, but no code."""
         sampler = cls.__new__(cls)
-        sampler._function = None
+        sampler._function = None  # noqa: SLF001
         sampler.probe = SampleTable(probe).rows
         return sampler
 
@@ -160,7 +160,7 @@ class Sampler:
     def select(self, axes: list[int]) -> Sampler:
         selected = Sampler.from_probe(self.probe[:, axes])
         if self._function is not None:
-            selected._function = Portable(lambda rng, count: self.sample(rng, count)[:, axes])
+            selected._function = Portable(lambda rng, count: self.sample(rng, count)[:, axes])  # noqa: SLF001
         return selected
 
     def _draw(self, rng: np.random.Generator, count: int) -> Floats:

@@ -9,6 +9,8 @@ import time
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from safe_envs.model.matching import difference
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Part
@@ -158,16 +160,13 @@ def _part_request(request: Request, part: Part) -> Request:
 
 def _are_alike(one: Request, other: Request) -> bool:
     """Whether one proof serves both. Two columns of a log may differ in distribution."""
-    if one.noise.known_gaussian is None or difference(one.problem, other.problem):
+    if one.noise.known_gaussian is None or one.cells != other.cells:
         return False
-    return _settings(one) == _settings(other)
+    if difference(one.problem, other.problem, also=("start box", "grid", "cells")):
+        return False
+    return np.array_equal(_nominal_point(one), _nominal_point(other))
 
 
-def _settings(request: Request) -> Any:
-    problem = request.problem
-    system = problem.system
-    nominal = system.pin(system.nominal_point[None], request.options.get("nominal", {}))
-    boxes = [
-        [box.low.tolist(), box.high.tolist()] for box in (problem.domain, problem.task.initial)
-    ]
-    return request.cells, problem.cells, nominal.tolist(), boxes
+def _nominal_point(request: Request) -> Any:
+    system = request.problem.system
+    return system.pin(system.nominal_point[None], request.options.get("nominal", {}))
