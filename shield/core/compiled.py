@@ -48,6 +48,16 @@ def inner(function: F) -> F:
     return _njit(function, _nrt=False, forceinline=True)
 
 
+def subroutine(function: F) -> F:
+    """Like `inner`, for a long function: its callers share one copy, which compiles sooner."""
+    return _njit(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def summing(function: F) -> F:
+    """Like `inner`, but free to reorder its sums, so that they run on vector units."""
+    return _njit(function, _nrt=False, forceinline=True, fastmath={"reassoc", "contract"})
+
+
 def bound(compiled: Any, *arguments: Any) -> functools.partial[Any]:
     """A kernel with all its arguments, which are numbers or arrays that are written in place.
 
