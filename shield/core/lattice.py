@@ -1,4 +1,4 @@
-"""Finite sets of admissible inputs to search over."""
+"""Finite sets of inputs to search over, and of states to average over."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 
 from safe_envs.model.sets import Box, ConvexSet
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Floats, Ints
 
 
 def input_lattice(inputs: ConvexSet, most: int) -> Floats:
@@ -27,3 +27,11 @@ def input_lattice(inputs: ConvexSet, most: int) -> Floats:
         points = np.vstack([inputs.nearest(points), inputs.vertices[:most]])
         points = points[inputs.contains(points)]
     return np.ascontiguousarray(np.unique(points, axis=0))
+
+
+def spread_over(domain: Box, most: int) -> tuple[Floats, Ints]:
+    """Seeded points over the domain, one in each slice of each axis, at step 0."""
+    count, rng = min(most, 2**22 // domain.dimension), np.random.default_rng(0)
+    slices = rng.permuted(np.tile(np.arange(count)[:, None], domain.dimension), axis=0)
+    shares = (slices + rng.random(slices.shape)) / count
+    return domain.low + 2 * domain.radius * shares, np.zeros(count, dtype=np.int64)

@@ -13,6 +13,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_count
+from shield.core.lattice import spread_over
 from shield.core.proof import Proof, Record
 from shield.core.records import stored_array, stored_list
 from shield.core.slack.guard import ValueProof
@@ -75,7 +76,7 @@ class Maximum(ValueProof):
     def mean(self) -> float:
         """The best member's mean, plus an estimate of what the others add to it."""
         means = [member.mean() for member in self.members]
-        states, steps = _spread(self.problem.domain)
+        states, steps = spread_over(self.problem.domain, _MEAN_POINTS)
         gain = self.values(states, steps) - self.members[int(np.argmax(means))].values(
             states, steps
         )
@@ -159,7 +160,7 @@ class Product(ValueProof):
         return float(_union_bound([np.array(values) for values in each])[0])
 
     def mean(self) -> float:
-        return float(self.values(*_spread(self.problem.domain)).mean())
+        return float(self.values(*spread_over(self.problem.domain, _MEAN_POINTS)).mean())
 
     def details(self) -> dict[str, Any]:
         each = [proof.details() for proof in self.proofs]
@@ -215,11 +216,3 @@ def _union_bound(each: list[Floats]) -> Floats:
     """Parts lie along axis 1. Rounding down to 40 bits makes the sum exact, in any order."""
     failing = sum((1 - np.floor(values * 2.0**40) / 2.0**40).sum(axis=1) for values in each)
     return np.asarray(np.maximum(1 - failing, 0.0))
-
-
-def _spread(domain: Box) -> tuple[Floats, Ints]:
-    """Seeded points over the domain, one in each slice of each axis, at step 0."""
-    count, rng = min(_MEAN_POINTS, 2**22 // domain.dimension), np.random.default_rng(0)
-    slices = rng.permuted(np.tile(np.arange(count)[:, None], domain.dimension), axis=0)
-    shares = (slices + rng.random(slices.shape)) / count
-    return domain.low + 2 * domain.radius * shares, np.zeros(count, dtype=np.int64)
