@@ -98,11 +98,11 @@ def certify(
         others = either(methods_that(lambda each: each.takes_exact_noise))
         raise InputError(f'the {method} method counts samples: for "exact" use {others}')
     attempt = prove(chosen, request)
-    tails = NoiseQuantiles.of(request.noise.known_gaussian or request.noise.evidence)
+    quantiles = NoiseQuantiles.of(request.noise.known_gaussian or request.noise.evidence)
     confidence = 1.0 if attempt.samples == "exact" else confidence
     notes = _notes(request, attempt)
     return Certificate(
-        problem, confidence, attempt.samples, bool(robust), attempt.proof, tails, notes
+        problem, confidence, attempt.samples, bool(robust), attempt.proof, quantiles, notes
     )
 
 

@@ -73,9 +73,11 @@ def read(path: str | os.PathLike[str]) -> Contents:
         samples = content["samples"]
         if samples != "exact" or not isinstance(problem.noise, Gaussian):
             samples = as_count(samples, "samples")
-        tails = NoiseQuantiles.from_record(content["tails"])
-        require_shape(tails.low, (problem.system.state_dimension, len(tails.levels)), "the tails")
-        return Contents(problem, confidence, samples, robust, proof, tails, _notes(content))
+        quantiles = NoiseQuantiles.from_record(content["tails"])
+        require_shape(
+            quantiles.low, (problem.system.state_dimension, len(quantiles.levels)), "the tails"
+        )
+        return Contents(problem, confidence, samples, robust, proof, quantiles, _notes(content))
 
 
 def _notes(content: dict[str, Any]) -> dict[str, Any]:

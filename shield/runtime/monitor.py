@@ -18,7 +18,7 @@ from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.core.batch import Batch
 from shield.core.compiled import Binding, bound, kernel
 from shield.core.noise_quantiles import NoiseQuantiles
-from shield.core.proof import INPUT_ROUNDING
+from shield.core.proof import cast_margin
 
 _QUIET_SCORE = 0.5  # The rest of the mean of 1 is shared by the tails.
 # Readings may have passed through float32.
@@ -41,17 +41,15 @@ class Monitor(Binding):
     """
 
     def __init__(
-        self, problem: Problem, tails: NoiseQuantiles, rate: float, batch: Batch, alarm: Bools
+        self, problem: Problem, noise: NoiseQuantiles, rate: float, batch: Batch, alarm: Bools
     ) -> None:
         system, disturbance = problem.system, problem.disturbance_box
         factors = system.plant.linear_cover(problem.domain, system.inputs.bounding_box).factors
-        # An action's float32 cast moves an input by a share of the inputs' extent, not its own.
-        gains = sum(np.abs(system.split(f.vertices)[1]).max(axis=0) for f in factors)
-        cast = INPUT_ROUNDING * (gains @ system.inputs.bounding_box.extent)
+        cast = cast_margin(problem, np.sum([abs(f.vertices).max(axis=0) for f in factors], axis=0))
         below, above = (cast - disturbance.low)[:, None], (cast + disturbance.high)[:, None]
         faces = 2 * system.state_dimension
-        scores = np.cumsum((1 - _QUIET_SCORE) / (faces * len(tails.levels) * tails.levels))
-        limits = np.stack([below - tails.low, above + tails.high])
+        scores = np.cumsum((1 - _QUIET_SCORE) / (faces * len(noise.levels) * noise.levels))
+        limits = np.stack([below - noise.low, above + noise.high])
         self._test = Test(*_distinct_rows(factors), limits, scores, problem.task.horizon / rate)
         self._batch, self._alarm, self._evidence = batch, alarm, np.zeros(len(alarm))
         self._bind()

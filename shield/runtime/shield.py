@@ -223,8 +223,8 @@ class Shield(Binding):
         self._promise, self._alarm = np.zeros(count), np.zeros(count, dtype=np.bool_)
         self._monitor = None
         if self._rate is not None:
-            tails = self.certificate.noise_quantiles
-            self._monitor = Monitor(proof.problem, tails, self._rate, batch, self._alarm)
+            quantiles = self.certificate.noise_quantiles
+            self._monitor = Monitor(proof.problem, quantiles, self._rate, batch, self._alarm)
         self._bind()
 
     def _bind(self) -> None:
