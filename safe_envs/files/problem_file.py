@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import os
-import re
-import tomllib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from safe_envs.files.toml_text import PATH_ADVICE, parse
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
-from safe_envs.model.plants.system import System
+from safe_envs.model.plants.system import System, discretised
 from safe_envs.model.problem import Part, Problem, as_cells
 from safe_envs.model.sets import Box, ConvexSet, Polytope
 from safe_envs.model.task import Task
@@ -24,8 +25,8 @@ from safe_envs.tables.noise_file import read_noise
 VERSION = 1
 
 _SECTIONS = {
-    "system": ("A", "B", "inputs", "offset", "disturbance"),
-    "noise": ("covariance", "mean", "file", "columns", "decimal"),
+    "system": ("A", "B", "inputs", "offset", "disturbance", "dt"),
+    "noise": ("covariance", "mean", "file", "columns", "decimal", "bound"),
     "task": ("horizon", "safe", "initial", "goal", "obstacles"),
     "grid": ("low", "high", "cells"),
 }
@@ -59,18 +60,7 @@ def _document(path: str | os.PathLike[str]) -> Iterator[Table]:
             )
         stream.seek(0)
         with as_text(stream) as text:
-            yield _parse(text.read())
-
-
-def _parse(text: str) -> Table:
-    try:
-        return tomllib.loads(text.rstrip("\x1a"))
-    except RecursionError:
-        raise InputError("not valid TOML: it is nested too deeply") from None
-    except ValueError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
-        raise InputError(f"not valid TOML: {error}" + (line and f": {line[:60]!r}")) from None
+            yield parse(text.read())
 
 
 def _problem(document: Table, path: Path) -> Problem:
@@ -91,7 +81,7 @@ def _problem(document: Table, path: Path) -> Problem:
     if len(names) != states:
         raise InputError(f"state_names has shape ({len(names)},), expected ({states},)")
     with within("grid"):
-        cells = as_cells(grid["cells"], states) if "cells" in grid else None
+        cells = as_cells(_whole(grid["cells"]), states) if "cells" in grid else None
     return Problem(
         system,
         _noise(document["noise"], names, path.parent),
@@ -113,24 +103,37 @@ def _system(value: Any) -> System:
     disturbance = None
     if "disturbance" in table:
         disturbance = _set(table["disturbance"], "system.disturbance")
-    with within("system"):
-        return System(A, B, inputs, offset, disturbance)
+    # A flat list can be read in only one way where there is one input or one state.
+    if A.size == 1:
+        A = A.reshape(1, 1)
+    if B.ndim < 2 and A.ndim > 1 and B.size == A.shape[-1] * inputs.dimension:
+        B = B.reshape(-1, inputs.dimension) if 1 in (A.shape[-1], inputs.dimension) else B
+    dt = _numbers(table["dt"], "system.dt") if "dt" in table else None
+    if dt is not None and not (dt.ndim == 0 and dt > 0):
+        raise InputError(f"system.dt must be a positive number, got {_shown(table['dt'])}")
+    with within("system"), np.errstate(all="ignore"):
+        system = System(A, B, inputs, offset, disturbance)
+        return system if dt is None else discretised(system, float(dt))
 
 
 def _noise(value: Any, names: list[str], folder: Path) -> Noise:
     table = _table(value, "noise", _SECTIONS["noise"])
     if ("file" in table) == ("covariance" in table):
         raise InputError("noise needs either covariance or file, and not both")
-    needs = {"mean": "covariance", "columns": "file", "decimal": "file"}
+    needs = {"mean": "covariance", "columns": "file", "decimal": "file", "bound": "file"}
     for key in table:
         if key in needs and needs[key] not in table:
             raise InputError(f"noise.{key} goes only with noise.{needs[key]}")
     if "file" in table:
         path = folder / _text(table["file"], "noise.file")
+        if not table["file"].isprintable() and not os.path.exists(path):
+            raise InputError(f"noise.file reads as {table['file']!r}: {PATH_ADVICE}")
+        bound = _box(table["bound"], "noise.bound", len(names)) if "bound" in table else None
         with within("noise.file"):
             options = {key: table.get(key) for key in ("columns", "decimal")}
-            return SampleTable(read_noise(path, states=names, **options))
+            return SampleTable(read_noise(path, states=names, **options), bound)
     covariance = _numbers(table["covariance"], "noise.covariance")
+    covariance = covariance.reshape(1, 1) if covariance.size == 1 else covariance
     require_shape(covariance, (len(names), len(names)), "noise.covariance")
     mean = _numbers(table["mean"], "noise.mean") if "mean" in table else None
     with within("noise"):
@@ -149,7 +152,7 @@ def _task(value: Any, states: int) -> Task:
         for key in ("goal", "obstacles")
     )
     with within("task"):
-        return Task(table["horizon"], safe, initial, goal, obstacles)
+        return Task(_whole(table["horizon"]), safe, initial, goal, obstacles)
 
 
 def _parts(value: Any) -> list[Part]:
@@ -164,6 +167,13 @@ def _parts(value: Any) -> list[Part]:
         with within(field):
             parts.append(Part(states, inputs))
     return parts
+
+
+def _whole(value: Any) -> Any:
+    """Counts such as 12.0 or 1e3 as whole numbers."""
+    if isinstance(value, list):
+        return [_whole(each) for each in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _set(value: Any, field: str, dimension: int | None = None) -> ConvexSet:

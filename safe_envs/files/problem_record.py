@@ -18,18 +18,23 @@ from safe_envs.model.sets import Box, ConvexSet, Polytope
 from safe_envs.model.task import Task
 from safe_envs.support.errors import InputError, unknown
 
-VERSION = 1
+VERSION = 2
 
 Record = dict[str, Any]
 
 
 def save_problem(problem: Problem, path: str | os.PathLike[str]) -> None:
-    write_archive(path, "problem", VERSION, problem_record(problem))
+    write_archive(path, "problem", version_of(problem), problem_record(problem))
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
     with read_archive(path, "problem", VERSION) as record:
         return restore_problem(record)
+
+
+def version_of(problem: Problem) -> int:
+    """The earliest version that holds the problem, so that earlier releases read all they can."""
+    return 1 if problem.noise.bound is None else 2
 
 
 def problem_record(problem: Problem) -> Record:
@@ -119,17 +124,19 @@ def _boxes(records: list[Record]) -> tuple[Box, ...]:
 def _noise_record(noise: Noise) -> Record:
     if isinstance(noise, Gaussian):
         return {"kind": "gaussian", "covariance": noise.covariance, "mean": noise.mean}
+    bound = {} if noise.bound is None else {"bound": _set_record(noise.bound)}
     if isinstance(noise, SampleTable):
-        return {"kind": "table", "rows": noise.rows}
-    return {"kind": "sampler", "probe": noise.probe}
+        return {"kind": "table", "rows": noise.rows, **bound}
+    return {"kind": "sampler", "probe": noise.probe, **bound}
 
 
 def _noise(record: Record) -> Noise:
+    bound = Box(**record["bound"]) if "bound" in record else None
     match record["kind"]:
         case "gaussian":
             return Gaussian(record["covariance"], record["mean"])
         case "table":
-            return SampleTable(record["rows"])
+            return SampleTable(record["rows"], bound)
         case "sampler":
-            return Sampler.from_probe(record["probe"])
+            return Sampler.from_probe(record["probe"], bound)
     raise unknown("kind of noise", record["kind"], ("gaussian", "table", "sampler"))

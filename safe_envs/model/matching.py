@@ -33,6 +33,9 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
         "disturbance": _same_sets([one.disturbance], [other.disturbance]),
         "noise": type(first.noise) is type(second.noise)
         and _close(_noise_arrays(first.noise), _noise_arrays(second.noise)),
+        "noise's bound": _same_sets(
+            *([b] if (b := p.noise.bound) else [] for p in (first, second))
+        ),
         "horizon": first.task.horizon == second.task.horizon,
         "safe set": _same_sets([first.task.safe], [second.task.safe]),
         "goal": _same_sets(first.task.goal, second.task.goal),

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safe_envs.model.sets import Box, require_set
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_floats, require_shape
 from safe_envs.support.portable import Portable
@@ -23,6 +24,7 @@ class Gaussian:
 
     covariance: Floats
     mean: Floats
+    bound = None
 
     def __init__(self, covariance: ArrayLike, mean: ArrayLike | None = None) -> None:
         matrix = as_floats(covariance, "covariance")
@@ -79,16 +81,23 @@ class Gaussian:
 
 @dataclass(frozen=True, eq=False, init=False)
 class SampleTable:
-    """Logged noise, one sample to a row. Proofs use the rows; envs draw from them at random."""
+    """Logged noise, one sample to a row. Proofs use the rows; envs draw from them at random.
+
+    `bound` is your word that the noise never leaves a box.
+    """
 
     rows: Floats
+    bound: Box | None
 
-    def __init__(self, rows: ArrayLike) -> None:
+    def __init__(self, rows: ArrayLike, bound: Box | None = None) -> None:
         table = as_floats(rows, "the noise samples")
         table = table[:, None] if table.ndim == 1 else table
         if table.ndim != 2 or table.size == 0:
             raise InputError(f"the noise samples have shape {table.shape}, expected (N, states)")
+        if bound is not None:
+            _require_within(table, bound)
         object.__setattr__(self, "rows", table)
+        object.__setattr__(self, "bound", bound)
 
     @classmethod
     def from_file(
@@ -97,6 +106,7 @@ class SampleTable:
         *,
         columns: Sequence[str | int] | None = None,
         decimal: str | None = None,
+        bound: Box | None = None,
     ) -> SampleTable:
         """Read a CSV, TSV or `.npy` file.
 
@@ -104,10 +114,11 @@ class SampleTable:
             path: The file, with one sample to a row.
             columns: Which to use, by name or by position from 0; by default all but an index.
             decimal: "." or ",", for a file that leaves its decimal mark in doubt.
+            bound: A box that the noise never leaves.
         """
         from safe_envs.tables.noise_file import read_noise
 
-        return cls(read_noise(path, columns=columns, decimal=decimal))
+        return cls(read_noise(path, columns=columns, decimal=decimal), bound)
 
     @property
     def dimension(self) -> int:
@@ -117,20 +128,23 @@ class SampleTable:
         return self.rows[rng.integers(len(self.rows), size=count)]
 
     def select(self, axes: list[int]) -> SampleTable:
-        return SampleTable(self.rows[:, axes])
+        return SampleTable(self.rows[:, axes], self.bound and self.bound.select(axes))
 
 
 class Sampler:
     """Noise from `function(rng, count)`, which returns `count` independent rows.
 
     The function must take all its randomness from `rng`: its draws under a fixed seed are how a
-    certificate recognises it.
+    certificate recognises it. `bound` is your word that the noise never leaves a box.
     """
 
-    def __init__(self, function: Callable[[np.random.Generator, int], ArrayLike]) -> None:
+    def __init__(
+        self, function: Callable[[np.random.Generator, int], ArrayLike], bound: Box | None = None
+    ) -> None:
         if not callable(function):
             raise InputError("a Sampler takes a function of (rng, count)")
         self._function: Portable | None = Portable(function)
+        self.bound = bound
         first = self._draw(np.random.default_rng(0), _PROBE_DRAWS)
         if not np.array_equal(first, self._draw(np.random.default_rng(0), _PROBE_DRAWS)):
             raise InputError("the sampler must take all its randomness from the rng that it gets")
@@ -141,11 +155,12 @@ class Sampler:
         self.probe = np.vstack([first, many.min(axis=1), many.max(axis=1), abs(many).mean(axis=1)])
 
     @classmethod
-    def from_probe(cls, probe: ArrayLike) -> Sampler:
+    def from_probe(cls, probe: ArrayLike, bound: Box | None = None) -> Sampler:
         """What a file keeps of a sampler: enough to recognise it, but no code."""
         sampler = cls.__new__(cls)
-        sampler._function = None  # noqa: SLF001
+        sampler._function, sampler.bound = None, bound  # noqa: SLF001
         sampler.probe = SampleTable(probe).rows
+        SampleTable(sampler.probe[:_PROBE_DRAWS], bound)
         return sampler
 
     @property
@@ -158,7 +173,7 @@ class Sampler:
         return draws
 
     def select(self, axes: list[int]) -> Sampler:
-        selected = Sampler.from_probe(self.probe[:, axes])
+        selected = Sampler.from_probe(self.probe[:, axes], self.bound and self.bound.select(axes))
         if self._function is not None:
             selected._function = Portable(lambda rng, count: self.sample(rng, count)[:, axes])  # noqa: SLF001
         return selected
@@ -169,9 +184,20 @@ class Sampler:
                 "this problem's noise came from a Python function, which files do not store: "
                 "use the original problem to draw from it"
             )
-        draws = SampleTable(self._function(rng, count)).rows
+        draws = SampleTable(self._function(rng, count), self.bound).rows
         require_shape(draws, (count, draws.shape[1]), "the sampler's result")
         return draws
+
+
+def _require_within(rows: Floats, bound: Box) -> None:
+    if not isinstance(bound, Box):
+        raise InputError(f"bound must be a Box, got {type(bound).__name__}")
+    require_set(bound, "bound", rows.shape[1])
+    for row, axis in np.argwhere((rows < bound.low) | (rows > bound.high))[:1]:
+        raise InputError(
+            f"noise sample {row} is {rows[row, axis]} on axis {axis}, outside the bound from "
+            f"{bound.low[axis]} to {bound.high[axis]}: widen the bound, or leave it out"
+        )
 
 
 Noise = Gaussian | SampleTable | Sampler

@@ -48,6 +48,8 @@ class Certificate(storage.Contents):
             else f"the noise is independent at each step and distributed like the {self.samples:,} "
             f"samples (confidence {self.confidence:.10g})"
         )
+        if bound := self.problem.noise.bound:
+            noise += f", and never leaves the box {bound.low.tolist()} to {bound.high.tolist()}"
         if self.robust:
             return f"parameters and disturbance stay within their stated ranges, and {noise}"
         return (

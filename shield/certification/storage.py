@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from safe_envs.files.archive import read_archive, write_archive
-from safe_envs.files.problem_record import problem_record, restore_problem
+from safe_envs.files.problem_record import problem_record, restore_problem, version_of
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count, as_probability, require_shape
@@ -16,7 +16,7 @@ from shield.core.noise_quantiles import NoiseQuantiles
 from shield.core.proof import Proof
 from shield.methods.table import restore
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +47,7 @@ def write(certificate: Contents, path: str | os.PathLike[str]) -> None:
         "proof": proof.record(),
         "tails": certificate.noise_quantiles.record(),
     }
-    write_archive(path, "certificate", VERSION, content)
+    write_archive(path, "certificate", version_of(certificate.problem), content)
 
 
 def read(path: str | os.PathLike[str]) -> Contents:

@@ -104,6 +104,8 @@ def _logged(problem: Problem, samples: Any, is_array: bool) -> Evidence:
     rows = (table if isinstance(table, SampleTable) else SampleTable(table)).rows
     if rows.shape[1] != problem.noise.dimension:
         raise InputError(f"samples has shape {rows.shape}, expected (N, {problem.noise.dimension})")
+    if is_array and problem.noise.bound:
+        SampleTable(rows, problem.noise.bound)
     warn_if_autocorrelated(rows, category=GuaranteeWarning, stacklevel=5)
     if is_array or samples is None:
         return rows

@@ -11,13 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_envs.model.plants.linear import LinearPlant
-from safe_envs.model.plants.parametric import parametric_factor
+from safe_envs.model.plants.parametric import ParametricMatrices, parametric_factor
 from safe_envs.model.plants.plant import Plant
 from safe_envs.model.plants.uncertainty import Factor, Parameter, spans_of
 from safe_envs.model.sets import Box, ConvexSet, require_set
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_count, as_floats, unknown
 from safe_envs.support.limits import MAX_INPUTS, MAX_STATES, MAX_VERTICES, require_memory
+from safe_envs.support.portable import Portable
+
+_MOST_HELD_VERTICES = 8
 
 
 class System:
@@ -208,6 +211,33 @@ class System:
             for factor, span in spans_of(self.plant.factors)
             for column, parameter in enumerate(factor.parameters)
         }
+
+
+def discretised(system: System, dt: float) -> System:
+    """A system whose matrices are in continuous time, with its inputs held for `dt`.
+
+    The hold is not linear in the matrices, so the hull of several vertices is swept by
+    parameters: `share{i}` is how far the mix of the vertices before `i` moves towards it.
+    """
+    first, *others = vertices = system.vertices
+    as_count(len(vertices), "the number of vertices with dt", most=_MOST_HELD_VERTICES)
+    varies = (vertices != first).any(axis=0)
+
+    def mixed(**shares: Any) -> Any:
+        block = first.astype(object)
+        for vertex, share in zip(others, shares.values(), strict=True):
+            pairs = zip(block[varies], vertex[varies].tolist(), strict=True)
+            block[varies] = [(1 - share) * old + share * new for old, new in pairs]
+        return system.split(block)
+
+    if others:
+        nominal = {f"share{index}": 1 / (index + 1) for index in range(1, len(vertices))}
+        options: Any = {"nominal": nominal, "dt": dt, "disturbance": system.disturbance}
+        return System.from_parameters(
+            mixed, dict.fromkeys(nominal, (0, 1)), system.inputs, **options
+        )
+    held = ParametricMatrices(Portable(mixed), (), dt)(np.zeros((1, 0)))
+    return System.from_factors([Factor(held)], system.inputs, system.disturbance)
 
 
 def per_row(value: Any, shape: tuple[int, ...], field: str) -> Floats:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import expm
 
 import safe_envs
 from safe_envs import InputError
@@ -107,6 +108,10 @@ def test_a_noise_file_is_found_beside_the_problem_and_matched_by_name(write):
         ("= 12", "= 1000000", "task: horizon is 1,000,000, past the limit"),
         ("= 12", "= = 12", "not valid TOML: Invalid value (at line 15"),
         ("= 12", "= " + "[" * 5000, "not valid TOML"),
+        ("= 12", "= 12.5", "task: horizon must be a whole number"),
+        ("[[0.5], [1]]", "[0.5, 1, 2]", "system: B has shape (3,)"),
+        ("B =", "dt = 0\nB =", "system.dt must be a positive number"),
+        (COVARIANCE, r'file = "logs\noise.csv"', r"noise.file reads as 'logs\noise.csv': write"),
         ("version = 1", "version = 2\nfuture = 1", "the file has version 2"),
     ],
     ids=lambda value: value[:20],
@@ -114,6 +119,70 @@ def test_a_noise_file_is_found_beside_the_problem_and_matched_by_name(write):
 def test_errors_name_the_file_the_field_and_the_cause(write, old, new, message):
     with pytest.raises(InputError, match=re.escape(f"plant.toml: {message}")):
         safe_envs.load(write(PLANT.replace(old, new)))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "advice"),
+    [
+        ("-inf", "-Inf", "infinity as inf"),
+        ("-inf", "-np.inf", "infinity as inf"),
+        ("0.87", ".87", "both sides of a point"),
+        ("0.87", "1.", "both sides of a point"),
+        ("[[0.5], [1]]", "[1 1; 0 1]", "a list for each row"),
+        ("[[0.5], [1]]", "[0.5 -1]", "write commas"),
+        ('"speed"', "“speed”", "straight quotes"),
+        ('"speed"', "speed", "text in quotes"),
+        ("{ low = [-8, -3], ", "{\n low = [-8, -3],\n", "on one line"),
+        ("[-8, -3], ", "[-8, -3],\n", "on one line"),
+        ("[0, 3] }", "[0, 3], }", "no comma at its end"),
+        (COVARIANCE, r'file = "C:\Users\me\log.csv"', "single quotes"),
+        ("-8", "−8", "a minus"),
+        ("= 12", "= 12;", "leave out the ;"),
+        ("= 12", "= 12 % steps", "comment with #"),
+        ("horizon =", "horizon:", "key = value"),
+        ("0.87", "7/8", "nothing is calculated"),
+        ("[96, 80]", "(96, 80)", "square brackets"),
+    ],
+)
+def test_what_is_not_toml_gets_advice(write, old, new, advice):
+    with pytest.raises(InputError, match=f"not valid TOML: .*{advice}"):
+        safe_envs.load(write(PLANT.replace(old, new)))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("[[0.5], [1]]", "[0.5, 1]"), ("= 12", "= 12.0"), ("[96,", "[9.6e1,")]
+)
+def test_other_spellings_give_the_same_problem(write, old, new):
+    clean, other = (safe_envs.load(write(text)) for text in (PLANT, PLANT.replace(old, new)))
+    assert (difference(clean, other), other.cells) == (None, clean.cells)
+
+
+def in_continuous_time(write, A):
+    text = re.sub("A = .*", f"dt = 0.5\nA = {A}", PLANT).replace("inf", "20")
+    return safe_envs.load(write(text.replace("[[0.5], [1]]", "[0, 1]"))).system
+
+
+def test_dt_holds_the_input(write):
+    held = in_continuous_time(write, [[0, 1], [0, 0]]).vertices[0]
+    assert held == pytest.approx(np.array([[1, 0.5, 1 / 8, 1 / 32], [0, 1, 0.5, 1 / 8]]))
+
+
+def test_dt_covers_every_mix_of_the_vertices(write):
+    A = np.array([[[0, 1], [-k, -c]] for k, c in [(1, 0.1), (3, 0.2), (2, 1.0)]])
+    system, missed = in_continuous_time(write, A.tolist()), []
+    for weights in np.random.default_rng(0).dirichlet(np.ones(3), 30):
+        block = np.zeros((4, 4))
+        block[:2, :2], block[1, 2:] = np.tensordot(weights, A, 1), [1, 0.25]
+        shares = weights[1:] / weights.cumsum()[1:]
+        missed.append(np.abs(expm(block / 2)[:2] - system.factors[0].mixed(shares[None])[0]))
+    assert (np.max(missed, axis=0) <= system.gap).all()
+    assert np.max(missed) > system.gap.max() / 10
+
+
+def test_a_bound_on_the_noise_arrives(write):
+    path = write(PLANT.replace(COVARIANCE, 'file = "b.csv"\nbound = {low=[0, 0], high=[1, 2]}'))
+    (path.parent / "b.csv").write_text("0.5,1\n0.25,2\n")
+    assert safe_envs.load(path).noise.bound.high.tolist() == [1, 2]
 
 
 VALUES = st.recursive(

@@ -81,7 +81,7 @@ def test_truncated_altered_newer_and_pickled_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(InputError, match=message):
             shield.load(path)
-    write_archive(path, "certificate", 2, {})
+    write_archive(path, "certificate", 99, {})
     with pytest.raises(InputError, match="newer release"):
         shield.load(path)
 
