@@ -16,7 +16,7 @@ from safe_envs.support.errors import InputError, as_count, as_floats
 from shield.core.lattice import input_lattice
 from shield.runtime.shield import Shield
 from shield.wrappers.single import ShieldWrapper
-from shield.wrappers.vector import VectorShieldWrapper
+from shield.wrappers.vector import VectorShieldWrapper, problems_of
 
 
 class DiscreteActions(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -64,7 +64,6 @@ class VectorDiscreteActions(gym.vector.VectorWrapper):
     ) -> None:
         super().__init__(envs)
         self._guard = _shield_wrapper(envs)
-        self._plant: Any = envs.unwrapped
         self.actions = _table_for(envs, envs.single_action_space, choices)
         count = len(self.actions) + (self._guard is not None)
         self.single_action_space = gym.spaces.Discrete(count)
@@ -74,7 +73,7 @@ class VectorDiscreteActions(gym.vector.VectorWrapper):
         """Which choices the shield would pass unchanged, a row for each env."""
         if self._guard is None:
             return np.ones((self.num_envs, len(self.actions)), dtype=np.bool_)
-        return allowed_choices(self._guard.shield, self._plant.state, self.actions)
+        return allowed_choices(self._guard.shield, self._guard.state, self.actions)
 
     def step(self, actions: Any) -> Any:
         choices = _read_choices(actions, (self.num_envs,), self.single_action_space)
@@ -83,7 +82,7 @@ class VectorDiscreteActions(gym.vector.VectorWrapper):
         if certified.any():
             guard = self._guard.shield
             chosen[certified] = certified_actions(
-                guard.certificate, self._plant.state[certified], guard.step[certified]
+                guard.certificate, self._guard.state[certified], guard.step[certified]
             )
         return self.env.step(chosen)
 
@@ -128,7 +127,8 @@ def _table_for(env: Any, space: Any, choices: Any) -> Any:
     if not isinstance(space, gym.spaces.Box):
         raise InputError(f"the env's actions must be continuous, got {space}")
     if choices is None or np.isscalar(choices):
-        problem = getattr(env.unwrapped, "problem", None)
+        problems = problems_of(env) if isinstance(env, gym.vector.VectorEnv) else []
+        problem = problems[0] if problems else getattr(env.unwrapped, "problem", None)
         if not isinstance(problem, Problem):
             raise InputError("for an env that is not ours, choices must list the actions")
         return action_table(problem, choices)

@@ -70,8 +70,13 @@ class NativeVecEnv(VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         """The attribute that all envs share, or each env's own `state` or `parameters`."""
+        rows, generic = self._get_indices(indices), self._generic_owner(attr_name)
+        if generic is not None:
+            values = generic.call("get_wrapper_attr", attr_name)
+            return [values[row] for row in rows]
+        if attr_name in ("action_space", "observation_space"):
+            attr_name = f"single_{attr_name}"
         value = getattr(self._owner(attr_name), attr_name)
-        rows = self._get_indices(indices)
         if attr_name == "state":
             return [value[row] for row in rows]
         if attr_name == "parameters":
@@ -80,12 +85,20 @@ class NativeVecEnv(VecEnv):
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         self._require_all(indices, f"set {attr_name}")
-        setattr(self._owner(attr_name) if self.has_attr(attr_name) else self.envs, attr_name, value)
+        if (generic := self._generic_owner(attr_name)) is not None:
+            generic.set_attr(attr_name, [value] * self.num_envs)
+        else:
+            setattr(self._owner(attr_name), attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
         """Call a method once. Each env gets its row of `action_masks`, else the whole result."""
+        if method_name.endswith("_wrapper_attr"):
+            return getattr(self, f"_{method_name}")(indices, *args, **kwargs)  # type: ignore[no-any-return]
+        if (generic := self._generic_owner(method_name)) is not None:
+            self._require_all(indices, f"call {method_name}")
+            return list(generic.call(method_name, *args, **kwargs))
         method = getattr(self._owner(method_name), method_name)
         if method_name == "action_masks":
             masks = method(*args, **kwargs)
@@ -96,6 +109,25 @@ class NativeVecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         wrapped = any(isinstance(layer, wrapper_class) for layer in self._layers())
         return [wrapped for _ in self._get_indices(indices)]
+
+    def _get_wrapper_attr(self, indices: VecEnvIndices, name: str) -> list[Any]:
+        return self.get_attr(name, indices)
+
+    def _has_wrapper_attr(self, indices: VecEnvIndices, name: str) -> list[bool]:
+        return [self.has_attr(name) for _ in self._get_indices(indices)]
+
+    def _set_wrapper_attr(
+        self, indices: VecEnvIndices, name: str, value: Any, *, force: bool = True
+    ) -> list[bool]:
+        if is_set := force or self.has_attr(name):
+            self.set_attr(name, value, indices)
+        return [is_set for _ in self._get_indices(indices)]
+
+    def _generic_owner(self, name: str) -> Any:
+        """Gymnasium's sync or async vector env, if only the envs within it have this attribute."""
+        inner: Any = self.envs.unwrapped
+        is_within = hasattr(inner, "call") and not hasattr(self._owner(name), name)
+        return inner if is_within and all(inner.call("has_wrapper_attr", name)) else None
 
     def _require_all(self, indices: VecEnvIndices, what: str) -> None:
         if list(self._get_indices(indices)) != list(range(self.num_envs)):

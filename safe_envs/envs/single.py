@@ -36,7 +36,7 @@ class PlantEnv(gym.Env[Any, Any]):
     goal, or unsafe, ends on the first step without moving.
 
     Info: `cost` (1.0 on the step that fails), `input` (as applied), `state` (physical),
-    `in_range` and, on the last step, `is_success`.
+    `elapsed` (steps since the reset), `in_range` and, on the last step, `is_success`.
 
     Args:
         problem: A `Problem`, a built-in name or the path of a TOML file.
@@ -61,13 +61,19 @@ class PlantEnv(gym.Env[Any, Any]):
         self.observation_space, self.action_space = spaces_of(self.problem)
         self._episodes = Episodes(self.problem, 1, sampling)
         self._fixed = parameters
-        self._running = False
+        # What has reached the env itself, which a shield checks whatever wrappers lie between.
+        self.running, self.elapsed = False, 0
+        self.last_input = self.problem.system.inputs.centre
         self._trails = Trails(self.problem, render_mode, 1)
 
     @property
     def state(self) -> Floats:
         """A copy of the physical state."""
         return self._episodes.states[0].copy()  # type: ignore[no-any-return]
+
+    @property
+    def in_range(self) -> bool:
+        return bool(self._episodes.in_range[0])
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -82,27 +88,27 @@ class PlantEnv(gym.Env[Any, Any]):
         if seed is not None:
             self._episodes.forget_draws()
         self._episodes.start(self.np_random, pins=merge_pins(self._fixed, options))
-        self._running = True
+        self.running, self.elapsed = True, 0
         return self._episodes.observe()[0], self._show({})
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if not self._running:
+        if not self.running:
             raise gym.error.ResetNeeded("no episode is running: call reset()")
         actions = read_actions(action, (self.problem.system.input_dimension,))[None]
         require_finite(actions)
         inputs = self.problem.inputs_from(actions)
         step = self._episodes.advance(inputs)
+        self.elapsed, self.last_input = self.elapsed + 1, inputs[0].copy()
         succeeded, failed = bool(step.succeeded[0]), bool(step.failed[0])
         info: dict[str, Any] = {"cost": float(failed), "input": inputs[0]}
-        self._running = not (succeeded or failed)
-        if not self._running:
+        self.running = not (succeeded or failed)
+        if not self.running:
             info["is_success"] = succeeded
         observation = self._episodes.observe()[0]
-        return observation, float(step.rewards[0]), not self._running, False, self._show(info)
+        return observation, float(step.rewards[0]), not self.running, False, self._show(info)
 
     def _show(self, info: dict[str, Any]) -> dict[str, Any]:
-        info["state"] = self.state
-        info["in_range"] = bool(self._episodes.in_range[0])
+        info.update(state=self.state, elapsed=self.elapsed, in_range=self.in_range)
         episodes = self._episodes
         self._trails.extend([0], episodes.states, episodes.steps, self.metadata["render_fps"])
         return info

@@ -58,6 +58,7 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         self._pins: Any = None
         self._started = False
         self._ended = np.zeros(self.num_envs, dtype=np.bool_)
+        self._elapsed = np.zeros(self.num_envs, dtype=np.int64)
         self._trails = Trails(self.problem, render_mode, self.num_envs)
 
     @property
@@ -102,6 +103,7 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         require_finite(actions)
         inputs = self.problem.inputs_from(actions)
         step = self._episodes.advance(inputs)
+        self._elapsed += 1
         moved = ~resetting
         succeeded, failed = step.succeeded & moved, step.failed & moved
         ended = succeeded | failed
@@ -135,10 +137,12 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         rows = np.flatnonzero(chosen)
         if len(rows):
             self._episodes.start(self.np_random, rows, pins)
+            self._elapsed[rows] = 0
         self._ended = self._ended & ~chosen
 
     def _state_info(self) -> dict[str, Any]:
-        return {"state": self.state, "in_range": self._episodes.in_range.copy()}
+        elapsed, in_range = self._elapsed.copy(), self._episodes.in_range.copy()
+        return {"state": self.state, "elapsed": elapsed, "in_range": in_range}
 
     def _show(self, chosen: Bools) -> None:
         if self.render_mode is not None:

@@ -16,28 +16,37 @@ from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_floats, require_shape
 from shield.certification.certificate import require_certificate_for
-from shield.core.proof import INPUT_ROUNDING
 from shield.runtime.shield import Shield
+from shield.wrappers import stack
+from shield.wrappers.stack import Transition
 
 StateReader = Callable[[Any], ArrayLike]
-Transition = tuple[Any, Any, bool, bool, dict[str, Any]]
-_ACTIONS_CHANGED = "a wrapper changes the actions below the shield: put it outside the shield"
 
 
 class Adapter(ABC):
-    """`state` is where the last reset or step led. `facts` are added to `info["shield"]`."""
+    """Runs episodes, and checks that the env does what the shield takes it to do.
+
+    Attributes:
+        state: Where the last reset or step led.
+        steps: Taken in this episode.
+        is_valid: Nothing in this episode is known to break the promise.
+        facts: Further entries for `info["shield"]`.
+    """
 
     state: Floats
+    steps = 0
+    _meter: Any  # Has `elapsed` and `last_input`, as they are at the unwrapped env.
 
     def __init__(self, env: gym.Env[Any, Any], shield: Shield, reader: StateReader | None) -> None:
         self._env, self._shield, self._reader = env, shield, reader
+        self._unwrapped: Any = env.unwrapped
         self._problem = shield.certificate.problem
         self.facts: dict[str, Any] = {}
-        self._check()
+        self._attach()
 
     @abstractmethod
-    def _check(self) -> None:
-        """Refuse an env that cannot be what the certificate is about."""
+    def _attach(self) -> None:
+        """Refuse an env that cannot be what the certificate is about, or find its meter."""
 
     @abstractmethod
     def inputs_for(self, actions: Floats) -> Floats: ...
@@ -49,15 +58,51 @@ class Adapter(ABC):
     def step(self, inputs: Floats, unchanged: Floats | None) -> Transition:
         """Apply `inputs`. `unchanged` is the agent's action, if the shield let it pass."""
 
-    def start(self) -> None:
-        self.state = self.read()
-        self._shield.reset(self.state)
+    def reset(self, seed: int | None, options: dict[str, Any] | None) -> tuple[Any, dict[str, Any]]:
+        result = self._env.reset(seed=seed, options=options)
+        self._start(self._read())
+        self._promised = self._shield.promise
+        return result
 
-    def read(self) -> Floats:
-        env: Any = self._env.unwrapped
+    def current_state(self) -> Floats:
+        """The state now, which the caller may have set since the last reset or step."""
+        state = self._read()
+        if state.tobytes() != self.state.tobytes():
+            if self.steps:
+                self._void(
+                    "the env's state was changed between steps, so the promise does not hold: "
+                    "set it before the first step, or model the change as a disturbance and make "
+                    "it within the env's step"
+                )
+            else:
+                self._start(state)
+                if self._shield.promise < self._promised:
+                    self._void(
+                        "the env's state was set after reset, to one that is certified lower, so "
+                        "the promise made at reset does not hold: start in the start box"
+                    )
+            self.state = state
+        return state
+
+    def _start(self, state: Floats) -> None:
+        self.state, self.steps, self._first, self.is_valid = state, 0, self._meter.elapsed, True
+        self._shield.reset(state)
+
+    def _check_step(self, inputs: Floats, expected: bytes) -> None:
+        self.steps += 1
+        if self._meter.elapsed != self._first + self.steps:
+            raise InputError(stack.CLOCK_CHANGED)
+        if self._meter.last_input.tobytes() != expected:
+            stack.require_applied(self._problem, self._meter.last_input, inputs)
+
+    def _void(self, message: str) -> None:
+        self.is_valid = False
+        self._shield.warn_once(message, message)
+
+    def _read(self) -> Floats:
         if self._reader is None:
-            return env.state  # type: ignore[no-any-return]
-        state = np.array(as_floats(self._reader(env), "the state"), ndmin=1)
+            return self._unwrapped.state  # type: ignore[no-any-return]
+        state = np.array(as_floats(self._reader(self._unwrapped), "the state"), ndmin=1)
         require_shape(state, (self._problem.system.state_dimension,), "what state= returns")
         return state
 
@@ -69,10 +114,12 @@ def adapter_for(env: gym.Env[Any, Any], shield: Shield, reader: StateReader | No
 class OwnEnv(Adapter):
     """One of this project's envs, which knows its problem and ends its own episodes."""
 
-    def _check(self) -> None:
-        own: Any = self._env.unwrapped
+    def _attach(self) -> None:
+        self._meter = own = self._unwrapped
         require_certificate_for(own.problem, self._shield.certificate)
-        require_own_actions(self._env.action_space, own.action_space)
+        if self._env.action_space != own.action_space:
+            raise InputError(stack.ACTIONS_CHANGED)
+        stack.require_time(self._problem, stack.time_limit_of(self._env))
 
     def inputs_for(self, actions: Floats) -> Floats:
         return inputs_for(self._problem, actions)
@@ -80,69 +127,113 @@ class OwnEnv(Adapter):
     def action_for(self, inputs: Floats) -> Any:
         return self._problem.actions_from(inputs)
 
+    def _start(self, state: Floats) -> None:
+        if self._meter.elapsed:
+            raise InputError(stack.CLOCK_CHANGED)
+        super()._start(state)
+        self.is_valid = self._unwrapped.in_range
+
     def step(self, inputs: Floats, unchanged: Floats | None) -> Transition:
         result = self._env.step(self.action_for(inputs) if unchanged is None else unchanged)
-        if result[4].get("input", inputs).tobytes() != inputs.tobytes():
-            require_applied(self._problem, result[4]["input"], inputs)
-        self.state = self.read()
+        self._check_step(inputs, inputs.tobytes())
+        self.state, self.is_valid = self._read(), self.is_valid and self._unwrapped.in_range
+        if (result[2] or result[3]) and self._unwrapped.running:
+            self._void(stack.ENDED_EARLY)
         return result
 
 
 class ForeignEnv(Adapter):
-    """Another library's env. Its actions are physical inputs, and it knows nothing of the task."""
+    """Another library's env. Its actions are physical inputs, and it knows nothing of the task.
 
-    def _check(self) -> None:
+    One tap, on the unwrapped env, is the meter. Another ends episodes, from below any recorder.
+    """
+
+    _has_own_verdict = False
+
+    def _attach(self) -> None:
         if self._reader is None:
             raise InputError("another library's env needs state=, a function that reads its state")
-        space, inputs = self._env.action_space, self._problem.system.inputs.bounding_box
-        if not isinstance(space, gym.spaces.Box) or space.dtype not in (np.float32, np.float64):
-            raise InputError(f"the env's actions must be a Box of float32 or float64, got {space}")
-        require_shape(space.low, (inputs.dimension,), "the env's action space")
-        low, high = inputs.low.astype(space.dtype), inputs.high.astype(space.dtype)
-        if (low < space.low).any() or (high > space.high).any():
-            raise InputError(
-                f"the problem's inputs, {inputs.low} to {inputs.high}, go beyond the env's "
-                f"actions, {space.low} to {space.high}: the env could not apply them"
-            )
+        self._check_actions()
+        # To stay safe for fewer steps is no harder, but to reach a goal is.
+        if self._problem.task.goal:
+            stack.require_time(self._problem, stack.time_limit_of(self._env))
+        self._env = self._ending = stack.Tap(self._env)
+        wrappers = list(stack.wrappers_of(self._env))
+        self._meter = stack.tap_below(wrappers[-1])
+        for recorder in filter(stack.is_recorder, wrappers):
+            self._ending = stack.tap_below(recorder)
+
+    def _check_actions(self) -> None:
+        inputs, own = self._problem.system.inputs.bounding_box, self._unwrapped.action_space
+        for space in (self._env.action_space, own):
+            if not isinstance(space, gym.spaces.Box) or space.dtype not in (np.float32, np.float64):
+                raise InputError(
+                    f"the env's actions must be a Box of float32 or float64, got {space}"
+                )
+            # An unbounded space is that of `ClipAction`, which leaves admissible inputs alone.
+            wrappers = stack.wrappers_of(self._env)
+            is_mapped = any(isinstance(each, gym.ActionWrapper) for each in wrappers)
+            if is_mapped and space != own and space.is_bounded():
+                raise InputError(f"{stack.ACTIONS_CHANGED}, and model the actions in {own}")
+            require_shape(space.low, (inputs.dimension,), "the env's action space")
+            low, high = inputs.low.astype(space.dtype), inputs.high.astype(space.dtype)
+            if (low < space.low).any() or (high > space.high).any():
+                raise InputError(
+                    f"the problem's inputs, {inputs.low} to {inputs.high}, go beyond the env's "
+                    f"actions, {space.low} to {space.high}: the env could not apply them"
+                )
+        self._dtype = self._env.action_space.dtype
 
     def inputs_for(self, actions: Floats) -> Floats:
         return actions
 
     def action_for(self, inputs: Floats) -> Any:
-        return inputs.astype(self._env.action_space.dtype)
+        return inputs.astype(self._dtype)
 
-    def start(self) -> None:
-        super().start()
-        self._steps, self.facts["truncated"] = 0, False
-        self._outcome = self._problem.task.outcome(self.state, 0)
+    def _start(self, state: Floats) -> None:
+        super()._start(state)
+        self._first_outcome, self.facts["truncated"] = self._problem.task.outcome(state, 0), False
 
     def step(self, inputs: Floats, unchanged: Floats | None) -> Transition:
-        observation, reward, terminated, truncated, info = self._env.step(self.action_for(inputs))
-        self.state, self._steps, task = self.read(), self._steps + 1, self._problem.task
+        action = self.action_for(inputs)
+        expected, self._ending.finish = action.tobytes(), self._finish
+        try:
+            result = self._env.step(action)
+        finally:
+            self._ending.finish = None
+        if self._ending is not self._env:
+            # A wrapper above the recorder may have moved the state, or ended the episode.
+            result = self._finish(result, is_again=True)
+        self._check_step(inputs, expected)
+        if self.facts["truncated"]:
+            self._shield.warn_once(
+                "truncated",
+                "the shield truncates episodes once the task is decided, at the latest after "
+                f"{self._problem.task.horizon} steps: the certificate covers no later step",
+            )
+        if (result[2] or result[3]) and not (self._is_decided or result[4]["is_success"]):
+            self._void(stack.ENDED_EARLY)
+        return result
+
+    def _finish(self, result: Transition, is_again: bool = False) -> Transition:
+        """End the episode if its task is decided, and say how any episode has ended."""
+        observation, reward, terminated, truncated, info = result
+        task, self.state = self._problem.task, self._read()
         # A start can decide the task already, and the shield then guards no step.
-        if not any(self._outcome):
-            self._outcome = task.outcome(self.state, self._steps)
-        if any(self._outcome):
-            info = {"is_success": bool(self._outcome[0]), **info}
-            if not (terminated or truncated):
-                self.facts["truncated"] = truncated = True
-                self._shield.warn_once(
-                    "truncated",
-                    "the shield truncates episodes once the task is decided, at the latest after "
-                    f"{task.horizon} steps: the certificate covers no later step",
-                )
+        succeeded, failed = self._first_outcome
+        if not (succeeded or failed):
+            succeeded, failed = task.outcome(self.state, self.steps + 1)
+        self._is_decided = bool(succeeded or failed)
+        if self._is_decided and not (terminated or truncated):
+            self.facts["truncated"] = truncated = True
+        if not is_again:
+            self._has_own_verdict = "is_success" in info
+        if terminated or truncated:
+            # Undecided, it has succeeded if it had only to stay safe, and ran out of time.
+            verdict = bool(succeeded) if self._is_decided else not (terminated or task.goal)
+            keeps_own = self._has_own_verdict and "is_success" in info
+            info = info if keeps_own else {**info, "is_success": verdict}
         return observation, reward, terminated, truncated, info
-
-
-def require_own_actions(space: gym.Space[Any], own: gym.Space[Any]) -> None:
-    if space != own:
-        raise InputError(_ACTIONS_CHANGED)
-
-
-def require_applied(problem: Problem, applied: Floats, certified: Floats) -> None:
-    covered = INPUT_ROUNDING * problem.system.inputs.bounding_box.extent
-    if (np.abs(applied - certified) > covered).any():
-        raise InputError(_ACTIONS_CHANGED)
 
 
 def inputs_for(problem: Problem, actions: Floats) -> Floats:

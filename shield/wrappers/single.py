@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -17,7 +18,10 @@ from safe_envs.support.errors import InputError, as_floats, require_shape
 from safe_envs.support.portable import Portable
 from shield.certification.certificate import Certificate, require_certificate_for
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
-from shield.wrappers.adapters import StateReader, Transition, adapter_for
+from shield.wrappers.adapters import StateReader, adapter_for
+from shield.wrappers.stack import Transition
+
+_TELLING_CUTS = 10
 
 
 class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -36,6 +40,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     truncated once the task is decided, at the latest at the horizon, since no later step is
     covered: `info["shield"]["truncated"]` is then True.
 
+    Wrappers that change actions, repeat steps or reset by themselves go outside the shield.
+
     Args:
         env: An env with Box actions.
         certificate: For the env's problem.
@@ -45,6 +51,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         penalty: Taken off the reward for a correction across the whole action range.
         observe_slack: Append the slack, as a share of `1 - probability`, to the observation.
         false_alarm_rate: See `Shield`.
+        reset_options: Defaults for the options of every reset, a vector env's own included.
     """
 
     def __init__(
@@ -58,11 +65,15 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         penalty: float = 0.0,
         observe_slack: bool = False,
         false_alarm_rate: float | None = FALSE_ALARM_RATE,
+        reset_options: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(env, gym.Env):
             raise InputError("ShieldWrapper takes one env; a vector env needs VectorShieldWrapper")
         if state is not None and not callable(state):
             raise InputError("state must be a function that takes the unwrapped env")
+        if not isinstance(reset_options, Mapping | None):
+            raise InputError(f"reset_options must be a dict, got {reset_options!r}")
+        self._reset_options = dict(reset_options or {})
         reader = None if state is None else Portable(state)
         gym.utils.RecordConstructorArgs.__init__(
             self,
@@ -73,6 +84,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             penalty=penalty,
             observe_slack=observe_slack,
             false_alarm_rate=false_alarm_rate,
+            reset_options=self._reset_options,
         )
         gym.Wrapper.__init__(self, env)
         self.shield = Shield(certificate, probability, false_alarm_rate=false_alarm_rate)
@@ -86,15 +98,18 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         if observe_slack:
             self.observation_space = with_slack(env.observation_space)
         self._is_running = False
+        self._longest = self._cuts = 0
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        self._note_length()
         self._is_running = False
-        observation, info = self.env.reset(seed=seed, options=options)
+        if self._reset_options and isinstance(options, Mapping | None):
+            options = {**self._reset_options, **(options or {})}
         if seed is not None:
             self.shield.forget_evidence()
-        self._adapter.start()
+        observation, info = self._adapter.reset(seed, options)
         self._is_running = True
         return self._observation(observation), self._info(info, False, 0.0)
 
@@ -125,11 +140,26 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         """The certified controller's action for the next `step`."""
         return self._adapter.action_for(self.shield.certified_input(self._running_state()))
 
+    def _note_length(self) -> None:
+        """A time limit outside the shield shows only as resets, always at the longest length."""
+        steps = self._adapter.steps
+        if steps > self._longest:
+            self._longest, self._cuts = steps, 0
+        self._cuts += self._is_running and steps == self._longest > 1
+        if self._cuts == _TELLING_CUTS and self._problem.task.goal:
+            self.shield.warn_once(
+                "cut",
+                f"episodes keep being reset after {steps} steps, but the promise is to reach the "
+                f"goal within {self._problem.task.horizon}: raise the time limit outside the "
+                f"shield, or certify a horizon of {steps}",
+            )
+
     def _running_state(self) -> Floats:
         if not self._is_running:
-            raise gym.error.ResetNeeded("no episode is running: call reset()")
-        # Read again, in case the caller has set the env's state since.
-        return self._adapter.read()
+            raise gym.error.ResetNeeded(
+                "no episode is running: call reset(), or put Autoreset outside the shield"
+            )
+        return self._adapter.current_state()
 
     def _observation(self, observation: Any) -> Any:
         if not self._observes_slack:
@@ -137,13 +167,14 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         return np.append(observation, slack_share(self.shield)).astype(observation.dtype)
 
     def _info(self, info: dict[str, Any], intervened: bool, correction: float) -> dict[str, Any]:
-        in_range = bool(info.get("in_range", True))
-        own = shield_info(self.shield, intervened, correction, self._penalty, in_range)
+        own = shield_info(
+            self.shield, intervened, correction, self._penalty, self._adapter.is_valid
+        )
         return {**info, "shield": own | self._adapter.facts}
 
 
 def shield_info(
-    guard: Shield, intervened: Any, correction: Any, penalty: float, in_range: Any
+    guard: Shield, intervened: Any, correction: Any, penalty: float, is_valid: Any
 ) -> dict[str, Any]:
     """`info["shield"]`: plain numbers for one env, and arrays for many."""
     alarm = guard.alarm
@@ -155,7 +186,7 @@ def shield_info(
         "penalty": penalty * correction,
         "alarm": alarm,
         # `^ True` negates a bool and an array of them alike.
-        "valid": in_range & (alarm ^ True) & guard.certificate.robust,
+        "valid": is_valid & (alarm ^ True) & guard.certificate.robust,
     }
 
 

@@ -12,11 +12,12 @@ from gymnasium.vector.utils import batch_space
 from safe_envs.envs.single import read_actions, spaces_of
 from safe_envs.envs.vector import masked
 from safe_envs.model.problem import Problem
-from safe_envs.support.arrays import Bools, Floats
+from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError
 from shield.certification.certificate import Certificate, require_certificate_for
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
-from shield.wrappers.adapters import inputs_for, require_applied, require_own_actions
+from shield.wrappers import stack
+from shield.wrappers.adapters import inputs_for
 from shield.wrappers.single import (
     checked_penalty,
     corrections,
@@ -48,10 +49,17 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
             raise InputError("VectorShieldWrapper takes a vector env; one env needs ShieldWrapper")
         super().__init__(env)
         self.shield = Shield(certificate, probability, false_alarm_rate=false_alarm_rate)
-        for problem in _problems_of(env.unwrapped):
+        if not (problems := problems_of(env)):
+            raise InputError(
+                "VectorShieldWrapper takes this project's envs: wrap another library's in "
+                "ShieldWrapper before vectorising them"
+            )
+        for problem in problems:
             require_certificate_for(problem, certificate)
         self._problem, self._penalty = certificate.problem, checked_penalty(penalty)
-        require_own_actions(env.single_action_space, spaces_of(self._problem)[1])
+        if env.single_action_space != spaces_of(self._problem)[1]:
+            raise InputError(stack.ACTIONS_CHANGED)
+        stack.require_time(self._problem, min(_each(env, stack.TIME_LIMIT), default=np.inf))
         own_mode = getattr(env.unwrapped, "autoreset_mode", None)
         self._mode = AutoresetMode(own_mode or env.metadata["autoreset_mode"])
         self._observes_slack = observe_slack
@@ -60,6 +68,15 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
             self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._states: Floats | None = None
         self._ended = np.zeros(self.num_envs, dtype=np.bool_)
+        self._elapsed = np.zeros(self.num_envs, dtype=np.int64)
+        self._was_reset = False
+
+    @property
+    def state(self) -> Floats:
+        """A copy of the physical states, one to a row."""
+        if self._states is None:
+            raise gym.error.ResetNeeded("an env has no episode running: call reset()")
+        return self._states.copy()
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -67,24 +84,30 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         mask = (options or {}).get("reset_mask")
         if self._states is None and mask is not None and not np.all(mask):
             raise gym.error.ResetNeeded("reset all envs once before resetting some")
+        states, self._states = self._states, None
         observations, info = self.env.reset(seed=seed, options=options and dict(options))
         if seed is not None:
             self.shield.forget_evidence()
         chosen = np.ones_like(self._ended) if mask is None else np.array(mask)
-        if self._states is None or chosen.all():
-            self._states = np.array(info["state"])
-            self.shield.reset(self._states)
+        self._elapsed[chosen] = 0
+        _require_clock(info, chosen, self._elapsed)
+        if states is None or chosen.all():
+            states = np.array(info["state"])
+            self.shield.reset(states)
         else:
-            self._states[chosen] = info["state"][chosen]
-            self.shield.reset(self._states, chosen)
+            states[chosen] = info["state"][chosen]
+            self.shield.reset(states, chosen)
+        self._states, self._was_reset = states, True
         self._ended = self._ended & ~chosen
-        self._report(info, chosen, np.zeros_like(chosen), np.zeros(self.num_envs))
+        self._report(info, chosen, np.zeros_like(chosen), np.zeros(self.num_envs), None)
         return self._observations(observations), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         problem, guard, resetting = self._problem, self.shield, self._ended
         if self._states is None or (self._mode is AutoresetMode.DISABLED and resetting.any()):
             raise gym.error.ResetNeeded("an env has no episode running: call reset()")
+        if self._was_reset:
+            self._require_same_starts(self._states)
         given = read_actions(actions, (self.num_envs, problem.system.input_dimension))
         proposed = inputs_for(problem, given)
         inputs, intervened = guard.filter(self._states, proposed, ~resetting)
@@ -95,38 +118,68 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         applied[rows] = problem.actions_from(inputs[rows])
         correction[rows] = corrections(problem, proposed[rows], inputs[rows]) * intervened[rows]
         observations, rewards, terminated, truncated, info = self.env.step(applied)
-        for own in (info, info.get("final_info", {})):
-            if "input" in own:
-                require_applied(
-                    problem, np.where(own["_input"][:, None], own["input"], inputs), inputs
-                )
-        self._states, ended = np.array(info["state"]), terminated | truncated
+        ended, everyone = terminated | truncated, np.ones_like(resetting)
+        self._elapsed += 1
         if self._mode is AutoresetMode.SAME_STEP and ended.any():
-            self._close_episodes(info, ended, intervened, correction)
+            self._close_episodes(info, ended, inputs, intervened, correction)
             starting, self._ended = ended, np.zeros_like(ended)
         else:
             starting, self._ended = resetting, ended
+        self._elapsed[starting] = 0
+        _require_clock(info, everyone, self._elapsed)
+        self._require_applied(info, ~starting, inputs)
+        self._states = np.array(info["state"])
         if starting.any():
             guard.reset(self._states, starting)
         guard.observe(self._states)
-        self._report(info, np.ones_like(ended), intervened & ~starting, correction * ~starting)
+        self._report(info, everyone, intervened & ~starting, correction * ~starting, self._ended)
         rewards = rewards - self._penalty * correction if self._penalty else rewards
         return self._observations(observations), rewards, terminated, truncated, info
 
+    def _require_same_starts(self, states: Floats) -> None:
+        """A second reset, made below the shield, would not show on the envs' clocks."""
+        self._was_reset = False
+        if not np.array_equal(np.vstack(_each(self.env, "state")), states, equal_nan=True):
+            raise InputError(stack.CLOCK_CHANGED)
+
+    def _require_applied(self, info: dict[str, Any], rows: Bools, inputs: Floats) -> None:
+        if rows.any():
+            applied = np.where(rows[:, None], _entry(info, "input"), inputs)
+            stack.require_applied(self._problem, applied, inputs)
+
     def _close_episodes(
-        self, info: dict[str, Any], ended: Bools, intervened: Bools, correction: Floats
+        self,
+        info: dict[str, Any],
+        ended: Bools,
+        inputs: Floats,
+        intervened: Bools,
+        correction: Floats,
     ) -> None:
-        self.shield.observe(info["final_info"]["state"], ended)
-        self._report(info["final_info"], ended, intervened, correction)
+        last = _entry(info, "final_info")
+        _require_clock(last, ended, self._elapsed)
+        self._require_applied(last, ended, inputs)
+        self.shield.observe(last["state"], ended)
+        self._report(last, ended, intervened, correction, ended)
         if self._observes_slack:
             shares, final = slack_share(self.shield), info["final_obs"]
             for row in ended.nonzero()[0]:
                 final[row] = np.append(final[row], shares[row]).astype(final[row].dtype)
 
     def _report(
-        self, info: dict[str, Any], rows: Bools, intervened: Bools, correction: Floats
+        self,
+        info: dict[str, Any],
+        rows: Bools,
+        intervened: Bools,
+        correction: Floats,
+        ended: Bools | None,
     ) -> None:
-        own = shield_info(self.shield, intervened, correction, self._penalty, info["in_range"])
+        is_valid = _entry(info, "in_range")
+        if ended is not None and ended.any():
+            succeeded, failed = self._problem.task.outcome(info["state"], self._elapsed)
+            if (early := ended & ~(succeeded | failed)).any():
+                self.shield.warn_once(stack.ENDED_EARLY, stack.ENDED_EARLY)
+                is_valid = is_valid & ~early
+        own = shield_info(self.shield, intervened, correction, self._penalty, is_valid)
         info |= masked({"shield": masked(own, rows)}, rows)
 
     def _observations(self, observations: Any) -> Any:
@@ -135,13 +188,30 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         return np.column_stack([observations, slack_share(self.shield)]).astype(observations.dtype)
 
 
-def _problems_of(env: Any) -> list[Problem]:
-    """One problem for a native vector env; each env's for Gymnasium's generic ones."""
-    if hasattr(env, "problem"):
-        return [env.problem]
-    if hasattr(env, "call") and all(env.call("has_wrapper_attr", "problem")):
-        return list(env.call("problem"))
-    raise InputError(
-        "VectorShieldWrapper takes this project's envs: wrap another library's in ShieldWrapper "
-        "before vectorising them"
-    )
+def problems_of(env: gym.vector.VectorEnv[Any, Any, Any]) -> list[Problem]:
+    """One problem for a native vector env, each env's for a generic one, and none if not ours."""
+    found = _each(env, "problem")
+    return found if all(isinstance(each, Problem) for each in found) else []
+
+
+def _each(env: Any, name: str) -> list[Any]:
+    """A native vector env's attribute, or each sub-env's. Nothing, unless all of them have it."""
+    env = env.unwrapped
+    if hasattr(env, "call"):
+        return list(env.call(name)) if all(env.call("has_wrapper_attr", name)) else []
+    return [getattr(env, name)] if hasattr(env, name) else []
+
+
+def _require_clock(info: dict[str, Any], rows: Bools, expected: Ints) -> None:
+    _entry(info, "state")
+    if ((_entry(info, "elapsed") != expected) & rows).any():
+        raise InputError(stack.CLOCK_CHANGED)
+
+
+def _entry(info: Any, key: str) -> Any:
+    if not isinstance(info, dict) or key not in info:
+        raise InputError(
+            f"the shield needs info[{key!r}] as the envs give it: put DictInfoToList, or any other "
+            "wrapper that changes the info, outside the shield"
+        )
+    return info[key]
