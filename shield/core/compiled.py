@@ -29,15 +29,21 @@ _INTERPRETED = _numba.config.DISABLE_JIT
 leading_zeros: Any = (lambda n: 64 - int(n).bit_length()) if _INTERPRETED else numbers.leading_zeros
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, **options: Any) -> F:
     """A compiled function that Python calls."""
     if _INTERPRETED:
         return np.errstate(all="ignore")(function)
-    compiled = _njit(function)
+    compiled = _njit(function, **options)
     # With no writable folder for the cache, each process compiles for itself.
     with contextlib.suppress(RuntimeError):
         compiled._cache = _Cache(function)
     return compiled
+
+
+def lean_kernel(function: F) -> F:
+    """A kernel that allocates nothing and counts no references. Only such a one may take an
+    array that an `inner` function returns."""
+    return kernel(function, _nrt=False)
 
 
 def inner(function: F) -> F:
