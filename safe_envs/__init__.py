@@ -4,6 +4,7 @@ import gymnasium as _gym
 
 from safe_envs.benchmarks import catalogue as _catalogue
 from safe_envs.benchmarks.catalogue import load
+from safe_envs.model.choices import Choices
 from safe_envs.model.noise import Gaussian, Sampler, SampleTable
 from safe_envs.model.plants.system import System
 from safe_envs.model.problem import Part, Problem
@@ -13,6 +14,7 @@ from safe_envs.support.errors import InputError
 
 __all__ = [
     "Box",
+    "Choices",
     "Gaussian",
     "InputError",
     "Part",

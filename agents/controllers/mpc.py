@@ -51,7 +51,8 @@ class NominalMpc:
                 self._programs[window] = plan(problem, window)
             rows = live & (windows == window)
             actions[rows] = self._programs[window].solve(states[rows])[:, : actions.shape[1]]
-        return problem.inputs_from(actions)
+        box = problem.system.inputs.bounding_box
+        return problem.system.inputs.nearest(box.nearest(box.centre + box.radius * actions))
 
 
 class Program:

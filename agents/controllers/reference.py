@@ -10,8 +10,9 @@ import numpy as np
 import shield
 from agents.controllers.mpc import NominalMpc
 from agents.simulation.montecarlo import Controller, as_applied
+from safe_envs.model.choices import InputSet
 from safe_envs.model.problem import Problem
-from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import unknown
 from shield.certification.certificate import Certificate
@@ -121,7 +122,7 @@ class Riskiest:
         return best
 
 
-def _extremes(inputs: ConvexSet) -> Floats:
+def _extremes(inputs: InputSet) -> Floats:
     """The corners of the inputs or, where they are many, two opposite ones and a fixed sample."""
     rng = np.random.default_rng(0)
     if not isinstance(inputs, Box):

@@ -146,6 +146,8 @@ def simulate(
 
 def as_applied(problem: Problem, inputs: Floats) -> Floats:
     """What an env applies for finite `inputs`: they pass through a float32 action."""
+    if problem.is_discrete:
+        return problem.system.inputs.nearest(inputs)
     return problem.inputs_from(problem.actions_from(inputs).astype(np.float64))
 
 

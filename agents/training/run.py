@@ -92,7 +92,7 @@ class Run:
             actions = self.model.predict(observations, deterministic=True)[0]
         else:
             actions = self._choose(observations, states, steps, shield)
-        return self.problem.inputs_from(actions.astype(np.float64))
+        return self.problem.inputs_from(actions.astype(np.float64).reshape(len(states), -1))
 
     def _choose(self, observations: Any, states: Floats, steps: Ints, shield: Shield | None) -> Any:
         masks, certificate = None, self.certificate

@@ -12,6 +12,7 @@ import numpy as np
 from safe_envs.benchmarks.catalogue import load
 from safe_envs.envs.episodes import Episodes, merge_pins
 from safe_envs.envs.trails import RENDER_METADATA, Trails
+from safe_envs.model.choices import Choices
 from safe_envs.model.problem import OBSERVATION_LIMIT, Problem
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, unknown
@@ -21,7 +22,7 @@ class PlantEnv(gym.Env[Any, Any]):
     """A problem as an environment.
 
     Action: float32 in [-1, 1], mapped affinely onto the inputs' bounding box, then to the nearest
-    admissible input.
+    admissible input. With `Choices`, the index of one.
 
     Observation: the state, with the problem's domain scaled to [-1, 1] and clipped at ±10; then
     the share of the horizon that is left. The parameters are never observed.
@@ -94,7 +95,7 @@ class PlantEnv(gym.Env[Any, Any]):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if not self.running:
             raise gym.error.ResetNeeded("no episode is running: call reset()")
-        actions = read_actions(action, (self.problem.system.input_dimension,))[None]
+        actions = read_actions(action, (self.problem.action_size,))[None]
         require_finite(actions)
         inputs = self.problem.inputs_from(actions)
         step = self._episodes.advance(inputs)
@@ -138,10 +139,12 @@ def problem_for_env(
     return loaded
 
 
-def spaces_of(problem: Problem) -> tuple[gym.spaces.Box, gym.spaces.Box]:
+def spaces_of(problem: Problem) -> tuple[gym.spaces.Box, gym.Space[Any]]:
     """The observation space and the action space of one env."""
     limit = np.full(problem.system.state_dimension, OBSERVATION_LIMIT)
     low, high = np.append(-limit, 0).astype(np.float32), np.append(limit, 1).astype(np.float32)
+    if isinstance(problem.system.inputs, Choices):
+        return gym.spaces.Box(low, high), gym.spaces.Discrete(len(problem.system.inputs.points))
     return gym.spaces.Box(low, high), gym.spaces.Box(-1, 1, (problem.system.input_dimension,))
 
 

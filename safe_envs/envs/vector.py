@@ -97,7 +97,7 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         any_resetting = resetting.any()
         if not self._started or (any_resetting and self._mode is AutoresetMode.DISABLED):
             raise gym.error.ResetNeeded("an env has no episode running: call reset()")
-        actions = read_actions(actions, (self.num_envs, self.problem.system.input_dimension))
+        actions = read_actions(actions, (self.num_envs, self.problem.action_size))
         if any_resetting:
             actions = np.where(resetting[:, None], 0.0, actions)
         require_finite(actions)

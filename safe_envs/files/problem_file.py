@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from safe_envs.files.toml_text import PATH_ADVICE, parse
+from safe_envs.model.choices import Choices, InputSet
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
 from safe_envs.model.plants.system import System, discretised
 from safe_envs.model.problem import Part, Problem, as_cells
@@ -22,12 +23,12 @@ from safe_envs.support.limits import MAX_PROBLEM_FILE_BYTES
 from safe_envs.support.opening import as_text, opened, within
 from safe_envs.tables.noise_file import read_noise
 
-VERSION = 1
+VERSION = 2
 
 _SECTIONS = {
     "system": ("A", "B", "inputs", "offset", "disturbance", "dt"),
     "noise": ("covariance", "mean", "file", "columns", "decimal", "bound"),
-    "task": ("horizon", "safe", "initial", "goal", "obstacles"),
+    "task": ("horizon", "safe", "initial", "goal", "obstacles", "hold_from"),
     "grid": ("low", "high", "cells"),
 }
 _TOP = (*_SECTIONS, "version", "name", "state_names", "cost", "parts")
@@ -99,7 +100,7 @@ def _system(value: Any) -> System:
     table = _table(value, "system", _SECTIONS["system"], required=("A", "B", "inputs"))
     A, B = _numbers(table["A"], "system.A"), _numbers(table["B"], "system.B")
     offset = _numbers(table["offset"], "system.offset") if "offset" in table else None
-    inputs = _set(table["inputs"], "system.inputs")
+    inputs = _inputs(table["inputs"])
     disturbance = None
     if "disturbance" in table:
         disturbance = _set(table["disturbance"], "system.disturbance")
@@ -114,6 +115,16 @@ def _system(value: Any) -> System:
     with within("system"), np.errstate(all="ignore"):
         system = System(A, B, inputs, offset, disturbance)
         return system if dt is None else discretised(system, float(dt))
+
+
+def _inputs(value: Any) -> InputSet:
+    if not isinstance(value, dict) or "choices" not in value:
+        return _set(value, "system.inputs")
+    if len(value) > 1:
+        raise InputError("system.inputs lists choices, so it takes no other key")
+    points = _numbers(value["choices"], "system.inputs.choices")
+    with within("system.inputs"):
+        return Choices(points)
 
 
 def _noise(value: Any, names: list[str], folder: Path) -> Noise:
@@ -152,7 +163,9 @@ def _task(value: Any, states: int) -> Task:
         for key in ("goal", "obstacles")
     )
     with within("task"):
-        return Task(_whole(table["horizon"]), safe, initial, goal, obstacles)
+        return Task(
+            _whole(table["horizon"]), safe, initial, goal, obstacles, table.get("hold_from")
+        )
 
 
 def _parts(value: Any) -> list[Part]:

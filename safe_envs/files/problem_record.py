@@ -10,6 +10,7 @@ import os
 from typing import Any
 
 from safe_envs.files.archive import read_archive, write_archive
+from safe_envs.model.choices import Choices, InputSet
 from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
 from safe_envs.model.plants.system import System
 from safe_envs.model.plants.uncertainty import Factor, Parameter
@@ -34,7 +35,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 def version_of(problem: Problem) -> int:
     """The earliest version that holds the problem, so that earlier releases read all they can."""
-    return 1 if problem.noise.bound is None else 2
+    newer = problem.noise.bound, problem.task.hold_from
+    return 2 if problem.is_discrete or any(each is not None for each in newer) else 1
 
 
 def problem_record(problem: Problem) -> Record:
@@ -54,6 +56,7 @@ def problem_record(problem: Problem) -> Record:
             "initial": _set_record(task.initial),
             "goal": [_set_record(box) for box in task.goal],
             "obstacles": [_set_record(box) for box in task.obstacles],
+            **({} if task.hold_from is None else {"hold_from": task.hold_from}),
         },
         "grid": None if problem.grid is None else _set_record(problem.grid),
         "cells": problem.cells,
@@ -82,6 +85,7 @@ def restore_problem(record: Record) -> Problem:
             Box(**task["initial"]),
             _boxes(task["goal"]),
             _boxes(task["obstacles"]),
+            task.get("hold_from"),
         ),
         grid=None if record["grid"] is None else Box(**record["grid"]),
         cells=record["cells"],
@@ -103,11 +107,14 @@ def _system(record: Record) -> System:
     ]
     if not factors:
         raise InputError("the system has no matrices")
-    inputs, disturbance = _set(record["inputs"]), _set(record["disturbance"])
+    given, disturbance = record["inputs"], _set(record["disturbance"])
+    inputs = Choices(given["choices"]) if "choices" in given else _set(given)
     return System.from_factors(factors, inputs, disturbance, record["gap"])
 
 
-def _set_record(region: ConvexSet) -> Record:
+def _set_record(region: InputSet) -> Record:
+    if isinstance(region, Choices):
+        return {"choices": region.points}
     if isinstance(region, Box):
         return {"low": region.low, "high": region.high}
     return {"vertices": region.vertices}

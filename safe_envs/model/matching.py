@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from safe_envs.model.choices import InputSet
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
 from safe_envs.model.problem import Problem
-from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.model.sets import Box
 
 # Matrices that were computed differ in their last bits between machines. Successor sets are
 # padded by more than this.
@@ -29,7 +30,8 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
             [*(factor.vertices for factor in one.factors), one.gap],
             [*(factor.vertices for factor in other.factors), other.gap],
         ),
-        "inputs": _same_sets([one.inputs], [other.inputs]),
+        "inputs": first.is_discrete == second.is_discrete
+        and _same_sets([one.inputs], [other.inputs]),
         "disturbance": _same_sets([one.disturbance], [other.disturbance]),
         "noise": type(first.noise) is type(second.noise)
         and _close(_noise_arrays(first.noise), _noise_arrays(second.noise)),
@@ -37,6 +39,7 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
             *([b] if (b := p.noise.bound) else [] for p in (first, second))
         ),
         "horizon": first.task.horizon == second.task.horizon,
+        "hold_from": first.task.hold_from == second.task.hold_from,
         "safe set": _same_sets([first.task.safe], [second.task.safe]),
         "goal": _same_sets(first.task.goal, second.task.goal),
         "obstacles": _same_sets(first.task.obstacles, second.task.obstacles),
@@ -58,11 +61,11 @@ def _close(first: Sequence[Any], second: Sequence[Any]) -> bool:
     )
 
 
-def _same_sets(first: Sequence[ConvexSet], second: Sequence[ConvexSet]) -> bool:
+def _same_sets(first: Sequence[InputSet], second: Sequence[InputSet]) -> bool:
     return [_numbers(each) for each in first] == [_numbers(each) for each in second]
 
 
-def _numbers(region: ConvexSet) -> Any:
+def _numbers(region: InputSet) -> Any:
     if isinstance(region, Box):
         return region.low.tolist(), region.high.tolist()
     return region.vertices.tolist()

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from safe_envs.model.choices import Choices
 from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
 from safe_envs.model.plants.system import System
 from safe_envs.model.sets import Box, require_set
@@ -167,15 +168,28 @@ class Problem:
         A, B, offset = system.split(system.matrices(point)[0])
         return replace(self, system=System(A, B, system.inputs, offset + system.disturbance.centre))
 
+    @cached_property
+    def is_discrete(self) -> bool:
+        return isinstance(self.system.inputs, Choices)
+
+    @cached_property
+    def action_size(self) -> int:
+        """How many numbers an env's action has."""
+        return 1 if self.is_discrete else self.system.input_dimension
+
     def inputs_from(self, actions: Floats) -> Floats:
-        """The admissible inputs that an env applies for `actions` in [-1, 1]."""
+        """The admissible inputs that an env applies for `actions`: in [-1, 1], or indices."""
         inputs = self.system.inputs
+        if isinstance(inputs, Choices):
+            return inputs.chosen(actions)
         box = inputs.bounding_box
         clipped = box.nearest(box.centre + box.radius * actions)
         return clipped if inputs is box else inputs.nearest(clipped)
 
     def actions_from(self, inputs: Floats) -> Any:
-        """The float32 actions for admissible `inputs`."""
+        """The actions for admissible `inputs`: float32 vectors, or plain indices of choices."""
+        if isinstance(self.system.inputs, Choices):
+            return self.system.inputs.index(inputs)
         scaled = (inputs - self.system.inputs.bounding_box.centre) * self._action_scale
         return np.minimum(np.maximum(scaled, -1.0), 1.0).astype(np.float32)
 

@@ -26,6 +26,8 @@ class Task:
         initial: The box that starts are drawn from.
         goal: Boxes; reaching any one, while safe, is success.
         obstacles: Boxes; entering any one is failure.
+        hold_from: If given, reaching a goal ends nothing. The state must be in a goal at every
+            step from this one to the horizon, and safe throughout.
     """
 
     horizon: int
@@ -33,6 +35,7 @@ class Task:
     initial: Box
     goal: Sequence[Box] = ()
     obstacles: Sequence[Box] = ()
+    hold_from: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", as_count(self.horizon, "horizon", most=MAX_HORIZON))
@@ -53,6 +56,16 @@ class Task:
                 if not (box.low < box.high).all():
                     raise InputError(f"{field}[{index}] must have some width on every axis")
             object.__setattr__(self, field, tuple(boxes))
+        if self.hold_from is not None:
+            first = as_count(self.hold_from, "hold_from", least=0, most=self.horizon)
+            object.__setattr__(self, "hold_from", first)
+            if not self.goal:
+                raise InputError("hold_from needs a goal to stay in")
+
+    @property
+    def ends_at_goal(self) -> bool:
+        """Whether success comes on reaching a goal, rather than at the horizon."""
+        return bool(self.goal) and self.hold_from is None
 
     def is_safe(self, low: Floats, high: Floats) -> Bools:
         """Whether all of each box is safe. A point is a box with `low = high`."""
@@ -72,7 +85,9 @@ class Task:
         """`(succeeded, failed)` for episodes that are at `states` after `steps` steps."""
         safe = self.is_safe(states, states)
         over = np.greater_equal(steps, self.horizon)
-        if not self.goal:
+        if self.hold_from is not None:
+            safe = safe & (np.less(steps, self.hold_from) | self.is_goal(states, states))
+        if not self.ends_at_goal:
             return safe & over, ~safe
         succeeded = safe & self.is_goal(states, states)
         return succeeded, ~safe | (over & ~succeeded)

@@ -6,12 +6,15 @@ import itertools
 
 import numpy as np
 
-from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.model.choices import Choices, InputSet
+from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 
 
-def input_lattice(inputs: ConvexSet, most: int) -> Floats:
+def input_lattice(inputs: InputSet, most: int) -> Floats:
     """About `most` admissible inputs or fewer, evenly spread, with the extreme ones if they fit."""
+    if isinstance(inputs, Choices) and len(inputs.points) <= most:
+        return np.array(inputs.points)
     box = inputs.bounding_box
     free = max(int((box.low < box.high).sum()), 1)
     per_axis = int(most ** (1 / free) + 1e-9)

@@ -6,7 +6,7 @@ import pkgutil
 from collections.abc import Callable
 
 from safe_envs.model.problem import Problem
-from safe_envs.support.errors import unknown
+from safe_envs.support.errors import InputError, unknown
 from shield.core.method import Method
 from shield.core.proof import Proof, Record
 from shield.methods.compose.proofs import Maximum, Product
@@ -39,4 +39,7 @@ def restore(problem: Problem, record: Record) -> Proof:
         return Product.from_record(problem, record, restore)
     if kind not in METHODS:
         raise unknown("kind of proof", kind, [*METHODS, "maximum", "product"])
-    return method_named(kind).proof.from_record(problem, record)  # type: ignore[no-any-return]
+    method = method_named(kind)
+    if reason := method.refusal(problem):
+        raise InputError(f"the proof cannot be one of this problem: {reason}")
+    return method.proof.from_record(problem, record)  # type: ignore[no-any-return]

@@ -72,6 +72,8 @@ def _check_proof(proof: Proof) -> Iterator[str]:
             proof.problem, [proof.proofs[i].problem for i in proof.which], proof.which
         )
         yield from _check_within(proof, "part proof", list(proof.proofs))
+    elif reason := method_named(proof.method).refusal(proof.problem):
+        yield f"the proof cannot be one of this problem: {reason}"
     else:
         yield from pkgutil.resolve_name(method_named(proof.method).checker)(proof)
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.spatial import ConvexHull, QhullError
 
+from safe_envs.model.choices import Choices, InputSet
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box, ConvexSet
 from safe_envs.support.arrays import Bools, Floats, Ints
@@ -20,13 +21,13 @@ ROUNDING = 1e-13
 _TABLE_ENTRIES = 2**26
 
 
-def sides(region: ConvexSet) -> tuple[Floats, Floats]:
+def sides(region: InputSet) -> tuple[Floats, Floats]:
     if isinstance(region, Box):
         return region.low, region.high
     return region.vertices.min(axis=0), region.vertices.max(axis=0)
 
 
-def extent(region: ConvexSet) -> Floats:
+def extent(region: InputSet) -> Floats:
     return np.asarray(np.abs(sides(region)).max(axis=0))
 
 
@@ -58,8 +59,11 @@ def boxes_within(region: ConvexSet, low: Floats, high: Floats) -> Bools:
     return inside
 
 
-def points_within(region: ConvexSet, points: Floats) -> Bools:
+def points_within(region: InputSet, points: Floats) -> Bools:
     """Whether each point is in `region`, which may be flat."""
+    if isinstance(region, Choices):
+        listed = set(map(tuple, region.points.tolist()))
+        return np.array([tuple(point) in listed for point in points.tolist()], dtype=np.bool_)
     least, most = sides(region)
     inside = np.asarray(((points >= least) & (points <= most)).all(axis=1))
     if isinstance(region, Box):

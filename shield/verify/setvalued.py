@@ -44,7 +44,8 @@ def _check_values(problem: Problem, record: dict[str, Any]) -> Iterator[str]:
     for step in tracked(range(task.horizon, -1, -1), "verifying"):
         here, is_last = values[step], step == task.horizon
         positive = here > 0
-        undecided = positive & safe & ~goal
+        undecided = positive & safe & ~(goal & (task.hold_from is None or is_last))
+        is_held = task.hold_from is not None and step >= task.hold_from
         for wrong, cause in (
             ((here < 0) | (here > _VALUE_UNIT), "is not a probability"),
             (positive & ~safe, "is above 0 in a cell that is not all safe"),
@@ -52,6 +53,7 @@ def _check_values(problem: Problem, record: dict[str, Any]) -> Iterator[str]:
                 undecided & bool(is_last and task.goal),
                 "is above 0 at the deadline, outside the goal",
             ),
+            (positive & ~goal & is_held, "is above 0 outside the goal, which must be held"),
             (undecided & ~bounded & (not is_last), "is above 0 in an unbounded cell"),
         ):
             if wrong.any():

@@ -43,7 +43,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     Wrappers that change actions, repeat steps or reset by themselves go outside the shield.
 
     Args:
-        env: An env with Box actions.
+        env: One of this project's envs, or another with Box actions.
         certificate: For the env's problem.
         probability: The promise to keep.
         state: Reads the physical state from the unwrapped env.
@@ -115,12 +115,12 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     def step(self, action: Any) -> Transition:
         state, problem, adapter = self._running_state(), self._problem, self._adapter
-        given = read_actions(action, (problem.system.input_dimension,))
+        given = read_actions(action, (problem.action_size,))
         proposed = adapter.inputs_for(given)
         inputs, intervened = self.shield.filter(state, proposed)
         # The shield has moved on, so a step that raises cannot be tried again.
         self._is_running = False
-        result = adapter.step(inputs, None if intervened else given)
+        result = adapter.step(inputs, None if intervened or problem.is_discrete else given)
         observation, reward, terminated, truncated, info = result
         self.shield.observe(adapter.state)
         self._is_running = not (terminated or truncated)
@@ -133,7 +133,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     def allowed(self, actions: ArrayLike) -> Bools:
         """Which of `actions`, one to a row, the next `step` would let through."""
         given = as_floats(actions, "actions")
-        require_shape(given, (*given.shape[:1], self._problem.system.input_dimension), "actions")
+        given = given[:, None] if self._problem.is_discrete and given.ndim == 1 else given
+        require_shape(given, (*given.shape[:1], self._problem.action_size), "actions")
         return self.shield.margins(self._running_state(), self._adapter.inputs_for(given)) >= 0
 
     def certified_action(self) -> Any:

@@ -108,14 +108,17 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
             raise gym.error.ResetNeeded("an env has no episode running: call reset()")
         if self._was_reset:
             self._require_same_starts(self._states)
-        given = read_actions(actions, (self.num_envs, problem.system.input_dimension))
+        given = read_actions(actions, (self.num_envs, problem.action_size))
         proposed = inputs_for(problem, given)
         inputs, intervened = guard.filter(self._states, proposed, ~resetting)
         # The shield has moved on, so a step that raises cannot be tried again.
         self._states = None
         applied, correction = given.copy(), np.zeros(self.num_envs)
         rows = (intervened | resetting).nonzero()[0]
-        applied[rows] = problem.actions_from(inputs[rows])
+        if problem.is_discrete:
+            applied = problem.actions_from(inputs)
+        else:
+            applied[rows] = problem.actions_from(inputs[rows])
         correction[rows] = corrections(problem, proposed[rows], inputs[rows]) * intervened[rows]
         observations, rewards, terminated, truncated, info = self.env.step(applied)
         ended, everyone = terminated | truncated, np.ones_like(resetting)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safe_envs.model.choices import InputSet, require_inputs
 from safe_envs.model.plants.linear import LinearPlant
 from safe_envs.model.plants.parametric import ParametricMatrices, parametric_factor
 from safe_envs.model.plants.plant import Plant
@@ -29,20 +30,20 @@ class System:
     Args:
         A: One (n, n) matrix, or one for each vertex.
         B: One (n, m) matrix, or one for each vertex.
-        inputs: The admissible inputs.
+        inputs: The admissible inputs: a `Box`, a `Polytope` or `Choices`.
         offset: One constant term of length n, or one for each vertex.
         disturbance: A set that holds an unknown additive term.
     """
 
     plant: Plant
-    inputs: ConvexSet
+    inputs: InputSet
     disturbance: ConvexSet
 
     def __init__(
         self,
         A: ArrayLike,
         B: ArrayLike,
-        inputs: ConvexSet,
+        inputs: InputSet,
         offset: ArrayLike | None = None,
         disturbance: ConvexSet | None = None,
     ) -> None:
@@ -54,7 +55,7 @@ class System:
         cls,
         function: Callable[..., Any],
         ranges: Mapping[str, tuple[float, float]],
-        inputs: ConvexSet,
+        inputs: InputSet,
         *,
         nominal: Mapping[str, float] | None = None,
         dt: float | None = None,
@@ -80,7 +81,7 @@ class System:
     def from_factors(
         cls,
         factors: Sequence[Factor],
-        inputs: ConvexSet,
+        inputs: InputSet,
         disturbance: ConvexSet | None = None,
         gap: Floats | None = None,
         exact: Callable[[Floats], Floats] | None = None,
@@ -92,13 +93,13 @@ class System:
 
     @classmethod
     def _around(
-        cls, plant: Plant, states: int, width: int, inputs: ConvexSet, disturbance: ConvexSet | None
+        cls, plant: Plant, states: int, width: int, inputs: InputSet, disturbance: ConvexSet | None
     ) -> System:
         as_count(states, "the number of states", most=MAX_STATES)
         as_count(width, "the number of inputs", most=MAX_INPUTS)
         if disturbance is None:
             disturbance = Box(np.zeros(states), np.zeros(states))
-        require_set(inputs, "inputs", width, bounded=True)
+        require_inputs(inputs, width)
         require_set(disturbance, "disturbance", states, bounded=True)
         system = cls.__new__(cls)
         vars(system).update(plant=plant, inputs=inputs, disturbance=disturbance)

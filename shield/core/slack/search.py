@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.model.choices import Choices, InputSet
+from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.batch import Batch
 from shield.core.compiled import kernel
@@ -15,10 +16,12 @@ _LATTICE, _ANCHORS, _SUBDIVISIONS = 9, 10, 5
 
 
 class Search:
-    def __init__(self, inputs: ConvexSet) -> None:
+    def __init__(self, inputs: InputSet) -> None:
         box = inputs.bounding_box
         self._weights = 1 / np.where(box.radius > 0, box.radius, 1.0)
-        self._lattice = input_lattice(inputs, _LATTICE if box.dimension == 1 else 27)
+        self._is_convex = not isinstance(inputs, Choices)
+        size = _LATTICE if box.dimension == 1 else 27
+        self._lattice = input_lattice(inputs, size if self._is_convex else len(inputs.vertices))
         # With more inputs the lattice is too sparse to say where the allowed ones end.
         self._gap = 2 / (_LATTICE - 1) if box.dimension == 1 else np.inf
         self._by_axis = isinstance(inputs, Box)
@@ -36,7 +39,8 @@ class Search:
 
         controls = proof.controls(states, steps)
         keep_first_allowed(_anchors(proposals, controls, self._lattice, weights, self._by_axis))
-        keep_first_allowed(_between(proposals, rows, batch.inputs, weights, self._gap))
+        if self._is_convex:
+            keep_first_allowed(_between(proposals, rows, batch.inputs, weights, self._gap))
 
 
 @kernel

@@ -10,8 +10,9 @@ import itertools
 
 import numpy as np
 
+from safe_envs.model.choices import InputSet
 from safe_envs.model.plants.system import System
-from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints, Ints32
 from safe_envs.support.limits import require_memory
 from shield.core.compiled import inner, kernel
@@ -23,7 +24,7 @@ _PROBES = 200
 _BYTES_PER_PAIR = 16
 
 
-def face_normals(B: Floats, inputs: ConvexSet) -> Floats:
+def face_normals(B: Floats, inputs: InputSet) -> Floats:
     """The outward normals of `T - B U`, for any box T."""
     from scipy.spatial import ConvexHull, QhullError
 

@@ -32,6 +32,10 @@ class Interval(Method):
         return int(record["weights"].sum())
 
     def refusal(self, problem: Problem) -> str | None:
+        if problem.is_discrete:
+            return "the interval method steers by continuous inputs, and these are Choices"
+        if problem.task.hold_from is not None:
+            return "the interval method cannot prove that a goal is held (hold_from)"
         return grid_refusal(problem)
 
     def default_samples(self, noise: Noise) -> int:

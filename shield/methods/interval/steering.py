@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_envs.model.sets import ConvexSet
+from safe_envs.model.choices import InputSet
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.compiled import inner
 
@@ -38,7 +38,7 @@ class Whitened(NamedTuple):
 Scratch = tuple[Floats, Floats, Ints]
 
 
-def whitened(B: Floats, inputs: ConvexSet) -> Whitened:
+def whitened(B: Floats, inputs: InputSet) -> Whitened:
     box = inputs.bounding_box
     _, gains, turn = np.linalg.svd(B * box.radius)
     gains = np.append(gains, np.zeros(len(turn) - len(gains)))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safe_envs.model.choices import Choices
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
@@ -25,6 +26,10 @@ class CandidateInputs(NamedTuple):
 def candidates_for(problem: Problem, step: Floats, coarse: int, period: int) -> CandidateInputs:
     """Inputs close enough to move a successor by about `step`, with about `coarse` coarse ones."""
     system, box = problem.system, problem.system.inputs.bounding_box
+    if isinstance(system.inputs, Choices):
+        # Nothing says that near choices have near values, so every cell tries them all.
+        each = np.arange(len(system.inputs.points))
+        return CandidateInputs(np.array(system.inputs.points), each, each[:, None].copy())
     if 2 ** int((box.low < box.high).sum()) > _MOST or box.dimension > 32:
         inputs = input_lattice(system.inputs, 256)
         each = np.arange(len(inputs))

@@ -65,8 +65,8 @@ def memory_needed(problem: Problem, cells: Sequence[int]) -> int:
 
 def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValuedProof:
     """Prove bounds on any grid. Proofs from one `noise` hold or fail together."""
-    horizon = problem.task.horizon
-    goal, live = grid.classify(problem.task)
+    task, horizon = problem.task, problem.task.horizon
+    goal, live = grid.classify(task)
     smoothing, cover = covers_for(problem, grid, noise, goal)
     smoothed = Smoothing(grid, smoothing)
     model = Model.of(problem, grid, cover, tables=1)
@@ -81,22 +81,27 @@ def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValu
         resolution, period = grid.typical_cell / 3, _PERIOD if boxes > 32 else 1
     candidates = candidates_for(problem, resolution, coarse, period)
     values = np.zeros((horizon + 1, grid.size), dtype=np.int32)
-    values[:, goal] = ONE
-    values[horizon, live] = 0 if problem.task.goal else ONE
+    values[0 if task.ends_at_goal else horizon :, goal if task.goal else live] = ONE
+    held = horizon + 1 if task.hold_from is None else task.hold_from
+    bounded_goal = goal & np.pad(np.ones(grid.cells, dtype=np.bool_), 1).ravel()
     policy = np.full((horizon, grid.size), candidates.coarse[0], dtype=np.uint16)
     table, cells = np.zeros(model.table_size, dtype=np.int32), np.flatnonzero(live)
+    if task.hold_from is not None:
+        cells = np.flatnonzero(bounded_goal)
     # Giving up this much makes nearly flat regions exactly flat, and so nearly free.
-    is_levelled = boxes > 1 and not problem.task.goal
+    is_levelled = boxes > 1 and not task.ends_at_goal
     levelling = int(ONE * (_LEVELLING * cover.lost + 1e-6)) if is_levelled else 0
     for step in tracked(range(horizon - 1, -1, -1), "certifying"):
-        if step + 2 <= horizon and np.array_equal(values[step + 1], values[step + 2]):
+        if step + 1 == held:
+            cells = np.flatnonzero(live | bounded_goal)
+        elif step + 2 <= horizon and np.array_equal(values[step + 1], values[step + 2]):
             # What was proven from these values one step later holds here too.
             values[step], policy[step] = values[step + 1], policy[step + 1]
             continue
-        if not problem.task.goal:
+        if not task.goal or step >= held:
             # Staying safe for longer is no easier.
             cells = cells[values[step + 1, cells] > 0]
-        elif boxes == 1 and not smoothing:
+        elif task.ends_at_goal and boxes == 1 and not smoothing:
             # With one box a value falls with the steps taken, so the first route found is the best.
             values[step] = values[step + 1]
             cells = cells[values[step, cells] == 0]

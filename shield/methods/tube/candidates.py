@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from safe_envs.model.choices import InputSet
 from safe_envs.model.problem import Problem
-from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
 from shield.methods.tube.mean_model import MeanModel, bounded_safe_box
 from shield.methods.tube.plans import Plan, input_axes, input_faces, make_plan, support
@@ -74,7 +75,7 @@ def _anchors(problem: Problem) -> list[Floats]:
     return [middle, start] if (np.abs(start - middle) > box.radius / 4).any() else [middle]
 
 
-def _constants(inputs: ConvexSet) -> list[Floats]:
+def _constants(inputs: InputSet) -> list[Floats]:
     if not isinstance(inputs, Box):
         corners = inputs.vertices[:: -(-len(inputs.vertices) // _MOST_CORNERS)]
     elif 2**inputs.dimension <= _MOST_CORNERS:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from safe_envs.model.choices import InputSet
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box, ConvexSet
 from safe_envs.support.arrays import Floats
@@ -63,7 +64,7 @@ def input_faces(problem: Problem, u0: Floats) -> tuple[Floats, Floats, Floats]:
     return normals, offsets - normals @ u0, tolerance
 
 
-def input_axes(inputs: ConvexSet) -> Floats:
+def input_axes(inputs: InputSet) -> Floats:
     """Columns that span the input set about its centre, and are about as long as it is wide."""
     radius = inputs.bounding_box.radius
     if isinstance(inputs, Box):

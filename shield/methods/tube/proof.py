@@ -150,6 +150,8 @@ def refusal(problem: Problem) -> str | None:
             "the tube method proves only that the state stays in a convex safe set, and this task "
             f"has {'a goal' if task.goal else 'obstacles'}"
         )
+    if problem.is_discrete:
+        return "the tube method's plans need continuous inputs, and these are Choices"
     return None
 
 
