@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
+
+from agents import namesakes
 
 if TYPE_CHECKING:
     from agents.evaluation.evaluate import evaluate
@@ -24,12 +26,23 @@ _HOMES = {
     "sweep": "agents.sweeps",
     "train": "agents.training",
 }
+namesakes.merge_into(__path__)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'agents' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    if importlib.util.find_spec(f"agents.{name}"):  # The user's own, such as agents/train.py.
+        return importlib.import_module(f"agents.{name}")
+    try:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    except (ImportError, AttributeError) as error:
+        if hiding := namesakes.hiding_ours(__path__):
+            raise ImportError(
+                f"agents.{name} cannot load while {', '.join(hiding)} has the name of one of its "
+                "modules: rename that, or use the safe-envs command"
+            ) from error
+        raise
 
 
 def __dir__() -> list[str]:
