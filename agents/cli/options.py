@@ -59,6 +59,13 @@ def add_certify_options(parser: argparse.ArgumentParser, *, stored: bool = True)
         help="how many noise samples to draw, 'exact' for a known Gaussian, or a file of samples",
     )
     group.add_argument(
+        "--columns",
+        type=_columns,
+        metavar="NAME[,NAME...]",
+        help="of a noise file, in the states' order: headings, or positions from 0",
+    )
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="of a noise file")
+    group.add_argument(
         "--confidence", type=float, metavar="P", help="of the whole certificate (default: 0.99)"
     )
     group.add_argument(
@@ -78,9 +85,7 @@ def problem_from(arguments: argparse.Namespace) -> Problem:
     """PROBLEM or, where it is omitted, the stored certificate's."""
     if arguments.problem is not None:
         if "loaded_problem" not in arguments:
-            arguments.loaded_problem = safe_envs.load(
-                arguments.problem, **dict(arguments.variations)
-            )
+            arguments.loaded_problem = _load(arguments)
         return arguments.loaded_problem  # type: ignore[no-any-return]
     if getattr(arguments, "certificate", None) is None:
         raise InputError("give a PROBLEM (a built-in name or a TOML file), or --certificate FILE")
@@ -99,10 +104,11 @@ def certificate_from(arguments: argparse.Namespace) -> Certificate:
     options = {name: value for name, value in options.items() if value is not None}
     if "time_limit" in options and "target" not in options:
         raise InputError("--time-limit limits refinement, so it needs --target")
-    if isinstance(arguments.samples, str) and arguments.samples != "exact":
+    if _has_samples_file(arguments):
         from safe_envs.tables.noise_file import read_noise
 
-        options["samples"] = read_noise(arguments.samples, states=problem.state_names)
+        reading = _reading(arguments)
+        options["samples"] = read_noise(arguments.samples, states=problem.state_names, **reading)
     robust = not arguments.unsafe_baseline
     return shield.certify(problem, seed=arguments.seed, robust=robust, **options)
 
@@ -110,6 +116,7 @@ def certificate_from(arguments: argparse.Namespace) -> Certificate:
 def certify_flags_given(arguments: argparse.Namespace) -> list[str]:
     """The flags that would shape a new certificate."""
     given = [name for name in _PASSED_ON if getattr(arguments, name) is not None]
+    given += _reading(arguments)
     given += ["unsafe_baseline"] * arguments.unsafe_baseline
     return [f"--{name.replace('_', '-')}" for name in given]
 
@@ -131,6 +138,29 @@ def whole_number(text: str) -> int:
     if re.fullmatch(r"\d{1,9}(\.\d+)?[eE]\+?\d\d?", text) and float(text).is_integer():
         return int(float(text))
     raise argparse.ArgumentTypeError(f"expected a whole number, got {text!r}")
+
+
+def _load(arguments: argparse.Namespace) -> Problem:
+    """`--columns` and `--decimal` are for the file of `--samples`, or else for the problem's."""
+    from safe_envs.files.problem_file import noise_file_of, read_problem
+
+    source, reading = arguments.problem, _reading(arguments)
+    if not reading or _has_samples_file(arguments):
+        return safe_envs.load(source, **dict(arguments.variations))
+    if source in BUILT_IN or arguments.variations or not noise_file_of(source):
+        raise InputError(
+            f"--{next(iter(reading))} needs --samples FILE, or a problem file with a noise file"
+        )
+    return read_problem(source, **reading)
+
+
+def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name, None) for name in ("columns", "decimal")}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _has_samples_file(arguments: argparse.Namespace) -> bool:
+    return isinstance(arguments.samples, str) and arguments.samples != "exact"
 
 
 def _inputs(arguments: argparse.Namespace) -> Iterator[str | Path]:
@@ -163,6 +193,11 @@ def _cells(text: str) -> int | tuple[int, ...]:
     except argparse.ArgumentTypeError:
         raise argparse.ArgumentTypeError(f"expected counts such as 96,80, got {text!r}") from None
     return counts[0] if len(counts) == 1 else counts
+
+
+def _columns(text: str) -> list[str | int]:
+    parts = [part.strip() for part in text.split(",")]
+    return [int(part) if re.fullmatch("[0-9]{1,9}", part) else part for part in parts]
 
 
 def _samples(text: str) -> int | str:

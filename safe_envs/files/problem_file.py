@@ -37,8 +37,11 @@ _ZIP = b"PK\x03\x04"
 Table = dict[str, Any]
 
 
-def read_problem(path: str | os.PathLike[str]) -> Problem:
+def read_problem(path: str | os.PathLike[str], **noise: Any) -> Problem:
+    """`noise` has keys that stand in for those of the file's [noise]."""
     with _document(path) as document:
+        if isinstance(document.get("noise"), dict):
+            document["noise"] |= noise
         return _problem(document, Path(path))
 
 

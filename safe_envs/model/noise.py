@@ -88,6 +88,7 @@ class SampleTable:
 
     rows: Floats
     bound: Box | None
+    headers: Sequence[Sequence[str]] = ()  # What the columns were called where they came from.
 
     def __init__(self, rows: ArrayLike, bound: Box | None = None) -> None:
         table = as_floats(rows, "the noise samples")
@@ -98,6 +99,8 @@ class SampleTable:
             _require_within(table, bound)
         object.__setattr__(self, "rows", table)
         object.__setattr__(self, "bound", bound)
+        names = [str(name) for name in getattr(rows, "columns", ())]  # As a data frame has them.
+        object.__setattr__(self, "headers", [names] if len(names) == table.shape[1] else [])
 
     @classmethod
     def from_file(
@@ -108,17 +111,20 @@ class SampleTable:
         decimal: str | None = None,
         bound: Box | None = None,
     ) -> SampleTable:
-        """Read a CSV, TSV or `.npy` file.
+        """Read delimited text, or an `.xlsx`, `.mat` or `.npy` file.
 
         Args:
             path: The file, with one sample to a row.
-            columns: Which to use, by name or by position from 0; by default all but an index.
+            columns: Which to use, by name or by position from 0; by default all but the clocks.
             decimal: "." or ",", for a file that leaves its decimal mark in doubt.
             bound: A box that the noise never leaves.
         """
-        from safe_envs.tables.noise_file import read_noise
+        from safe_envs.tables.noise_file import noise_columns
 
-        return cls(read_noise(path, columns=columns, decimal=decimal), bound)
+        rows, headers = noise_columns(path, columns, decimal)
+        table = cls(rows, bound)
+        object.__setattr__(table, "headers", headers)
+        return table
 
     @property
     def dimension(self) -> int:
@@ -149,10 +155,8 @@ class Sampler:
         if not np.array_equal(first, self._draw(np.random.default_rng(0), _PROBE_DRAWS)):
             raise InputError("the sampler must take all its randomness from the rng that it gets")
         self.probe = first
-        # Rare events show in a summary of many draws. It is taken now, since the function may
-        # read settings that change later.
-        many = np.ascontiguousarray(self.sample(np.random.default_rng(1), _SUMMARY_DRAWS).T)
-        self.probe = np.vstack([first, many.min(axis=1), many.max(axis=1), abs(many).mean(axis=1)])
+        # It is taken now, since the function may read settings that change later.
+        self.probe = self._probe_now()
 
     @classmethod
     def from_probe(cls, probe: ArrayLike, bound: Box | None = None) -> Sampler:
@@ -171,6 +175,31 @@ class Sampler:
         draws = self._draw(rng, count)
         require_shape(draws, (count, self.dimension), "the sampler's result")
         return draws
+
+    @property
+    def can_draw(self) -> bool:
+        return self._function is not None
+
+    def has_changed(self, thoroughly: bool = True) -> bool:
+        """Whether the function now draws other noise than when this sampler was made."""
+        if self._function is None:
+            return False
+        now = self._probe_now() if thoroughly else self._first_draws()
+        return not np.allclose(now, self.probe[: len(now)], rtol=1e-13, atol=0)
+
+    def as_now(self) -> Sampler:
+        """This sampler or, if its function has changed, a new one."""
+        function = self._function
+        return Sampler(function.function, self.bound) if function and self.has_changed() else self
+
+    def _first_draws(self) -> Floats:
+        return self.sample(np.random.default_rng(0), _PROBE_DRAWS)
+
+    def _probe_now(self) -> Floats:
+        """Rare events show in a summary of many draws."""
+        many = np.ascontiguousarray(self.sample(np.random.default_rng(1), _SUMMARY_DRAWS).T)
+        summary = many.min(axis=1), many.max(axis=1), abs(many).mean(axis=1)
+        return np.vstack([self._first_draws(), *summary])
 
     def select(self, axes: list[int]) -> Sampler:
         selected = Sampler.from_probe(self.probe[:, axes], self.bound and self.bound.select(axes))

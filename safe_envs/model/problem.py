@@ -17,6 +17,7 @@ from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_count, as_floats, require_shape, unknown
 from safe_envs.support.limits import MAX_CELLS_PER_AXIS
+from safe_envs.tables.headings import require_order
 
 COSTS = ("effort", "consumption", "none")
 _TOTAL_COST = 0.5  # Below the 2 between success and failure, so that failing never pays.
@@ -101,6 +102,8 @@ class Problem:
         names = tuple(self.state_names) or tuple(f"x{axis}" for axis in range(states))
         if len(names) != states or not all(isinstance(each, str) for each in (self.name, *names)):
             raise InputError(f"name must be text, and state_names a list of {states} texts")
+        if isinstance(self.noise, SampleTable):
+            require_order(self.noise.headers, names)
         object.__setattr__(self, "state_names", names)
         object.__setattr__(self, "partitions", tuple(self.partitions))
         self._check_parts()
@@ -160,6 +163,11 @@ class Problem:
         """Holds the disturbance plus `model_error`: what a proof over the vertices must allow."""
         box = self.system.disturbance.bounding_box
         return Box(box.low - self.model_error, box.high + self.model_error)
+
+    def as_now(self) -> Problem:
+        """This problem or, if its sampler's function has changed, one with the noise of now."""
+        noise = self.noise.as_now() if isinstance(self.noise, Sampler) else self.noise
+        return self if noise is self.noise else replace(self, noise=noise)
 
     def without_uncertainty(self, parameters: dict[str, Any] | None = None) -> Problem:
         """The nominal plant: one vertex, and the disturbance fixed at its centre."""

@@ -22,7 +22,29 @@ _MISSING = re.compile(
 )
 _NUMBER_LIKE = re.compile(r"[-+(<>~'$]*[.,]?\d\S*", re.ASCII)
 _HAS_FRACTION = re.compile(r"(?<![\w.])\d+[.,．]\d+(?![.\d])")
-_MOMENT = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,2}:\d\d.*", re.ASCII)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_MOMENT = re.compile(
+    r"(\d{1,4}([-/.])\d{1,2}\2\d{1,4}|\d{8}(?=[T_ ]\d\d:?\d\d)"
+    rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})(,?[ T_].*)?|\d{{1,3}}:\d\d.*",
+    re.ASCII | re.IGNORECASE,
+)
+_TIME_UNIT = r"[mnuµμ]?s(ecs?)?|(milli|micro|nano)?seconds?|min(ute)?s?|h(rs?|ours?)?|days?"
+_DURATION = re.compile(
+    rf"([-+]?[\d.,]+(e[-+]?\d+)? ?({_TIME_UNIT}),? ?)+(\+?\d\d?:\d\d.*)?|P(\d+D)?T[\d.HMS]+",
+    re.IGNORECASE,
+)
+_ONE_UNIT = (
+    rf"({_TIME_UNIT}|[kcmµμ]?(m|g|n|pa|v|a|w|j|l|hz|mol|rad|bar)|nm|mps|kph|mph|rpm|psi|ft|in|k"
+    r"|°[cfk]?|deg(rees?)? ?[cf]?|(kilo|centi|milli)?(met(er|re)|gram|lit(er|re))s?|radians?"
+    r"|celsius|kelvin|newtons?|volts?|amp(ere)?s?|watts?|percent|%|per|unitless|dimensionless)"
+    r"(\^?-?\d|[²³]|⁻[¹²])?"
+)
+_UNIT = re.compile(rf"(1 ?/ ?)?{_ONE_UNIT}([ /*·.]{{1,3}}{_ONE_UNIT}){{0,4}}", re.IGNORECASE)
+SUMMARY = re.compile(
+    r"(grand ?|sub-?)?(totals?|sum(me)?|mean|average|avg|median|std ?(dev)?|stdev|variance|rms"
+    r"|min(imum)?|max(imum)?|count|gesamt|mittelwert|moyenne)",
+    re.IGNORECASE,
+)
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -55,13 +77,28 @@ def is_moment(cell: str) -> bool:
     return bool(_MOMENT.fullmatch(cell))
 
 
+def is_duration(cell: str) -> bool:
+    """Whether a tidy cell is a time with its unit, as `0.1 sec` and `0 days 10:00:00` are."""
+    return bool(_DURATION.fullmatch(cell))
+
+
+def is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell))
+
+
+def is_summary(cell: str) -> bool:
+    """Whether a tidy cell labels a row of totals or statistics."""
+    return bool(SUMMARY.fullmatch(cell.rstrip(":= ")))
+
+
 def is_number(cell: str) -> bool:
     return any(value_of(cell, decimal) is not None for decimal in ".,")
 
 
 def is_meant_as_number(cell: str) -> bool:
     """Whether a tidy cell is a number, a mistyped one or a missing one, and so not a heading."""
-    return is_number(cell) or is_missing(cell) or bool(_NUMBER_LIKE.fullmatch(cell))
+    is_like_one = _NUMBER_LIKE.fullmatch(cell) and not is_unit(cell)
+    return is_number(cell) or is_missing(cell) or bool(is_like_one)
 
 
 def mentions_number(cell: str) -> bool:

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass
 
 from safe_envs.support.errors import InputError
-from safe_envs.tables import cells
+from safe_envs.tables import cells, headings
 
 Line = tuple[int, str]  # Its number, from 1, and its text.
 
 _DELIMITERS = ("\t", ";", "|", ",", cells.WHITESPACE)
 _DECLARED = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _ONE_DECIMAL = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", re.ASCII)
-_INDEX_NAMES = ("#", "index", "unnamed: 0")
+_UNIT_LIKE = re.compile(r"|[\[(].*[\])]|\S{1,5}")
 _INTEGER = re.compile(r"[-+]?\d+", re.ASCII)
 
 
@@ -25,7 +26,8 @@ class Layout:
     names: list[str]  # One for each column; empty where there is none.
     filled: list[int]  # The columns with a name or a value.
     remarks: list[int]  # Those of them that hold only words.
-    is_labelled: bool  # Whether the first of them holds dates, times or a marked index.
+    labels: list[int]  # Those of them that hold dates, times or a marked index.
+    other_names: list[list[str]]  # Lines above the samples that could be a header too.
 
 
 def is_blank(text: str) -> bool:
@@ -40,14 +42,16 @@ def is_comment(text: str) -> bool:
     return first.startswith("#") and not is_error
 
 
-def find_layout(head: list[Line], decimal: str | None, dimension: int | None) -> Layout:
+def find_layout(
+    head: list[Line], decimal: str | None, dimension: int | None, delimiter: str | None
+) -> Layout:
     """The layout of a file whose first lines that are not blank are `head`."""
     body = [text for _, text in head if not is_comment(text)]
     if not body:
         raise InputError("the file has no rows of numbers")
     declared = _DECLARED.fullmatch(body[0].strip(" \n"))
     is_declared = declared is not None and declared[1] in _DELIMITERS
-    delimiter = declared[1] if declared and is_declared else _delimiter(body)
+    delimiter = delimiter or (declared[1] if declared and is_declared else _delimiter(body))
     if delimiter == "," and not is_declared and _is_one_column(head, decimal, dimension):
         delimiter = ";"
     rows = {number: _cells(text, delimiter) for number, text in head if not is_comment(text)}
@@ -57,7 +61,8 @@ def find_layout(head: list[Line], decimal: str | None, dimension: int | None) ->
         raise InputError(f"no rows of numbers: line {number} reads {cells.quoted(text.strip())}")
     width = Counter(map(_used, reversed(numeric))).most_common(1)[0][0]
     first = _first_sample(rows, width)
-    names = _names([line for line in head if line[0] < first], delimiter, width)
+    above = [line for line in head if line[0] < first]
+    names = _names(above, delimiter, width)
     samples = [row for number, row in rows.items() if number >= first]
     if not names and _is_numbered_header(samples, first):
         names, samples, first = samples[0], samples[1:], first + 1
@@ -74,13 +79,27 @@ def find_layout(head: list[Line], decimal: str | None, dimension: int | None) ->
         for column, found in held.items()
         if found and not any(cells.is_meant_as_number(c) or cells.mentions_number(c) for c in found)
     ]
-    name, leading = padded[filled[0]], held[filled[0]]
-    is_labelled = (
-        2 * sum(map(cells.is_moment, leading)) > len(samples)
-        or name.casefold() in _INDEX_NAMES
-        or (any(names) and not name and all(map(_INTEGER.fullmatch, leading)))
-    )
-    return Layout(delimiter, first, padded, filled, remarks, is_labelled)
+    labels: list[int] = []
+    is_leading = True  # A number with a unit is a stamp only in front: further on, a sample.
+    for column, found in held.items():
+        stamps = sum(map(_is_stamp if is_leading else cells.is_moment, found))
+        is_unnamed = column == filled[0] and any(names) and not padded[column]
+        is_index = is_unnamed and all(_INTEGER.fullmatch(c) or cells.is_summary(c) for c in found)
+        if 2 * stamps > len(samples) or is_index or headings.is_clock(padded[column]):
+            labels.append(column)
+        is_leading &= column in labels + remarks or all(map(_INTEGER.fullmatch, found))
+    others = [row for _, text in above[:-6:-1] if (row := _as_header(text, len(padded)))]
+    return Layout(delimiter, first, padded, filled, remarks, labels, others)
+
+
+def _is_stamp(cell: str) -> bool:
+    return cells.is_moment(cell) or cells.is_duration(cell)
+
+
+def _as_header(text: str, width: int) -> list[str] | None:
+    """A line as `width` headings, by any delimiter: a header may not have the samples'."""
+    text = headings.UNITS.sub("", re.sub(r"^[#% ]*(\w+: )?", "", text))
+    return next((row for d in _DELIMITERS if len(row := _cells(text, d)) == width), None)
 
 
 def _cells(text: str, delimiter: str) -> list[str]:
@@ -138,7 +157,8 @@ def _first_sample(rows: dict[int, list[str]], width: int) -> int:
     suspect, is_below_header = None, False
     for number, row in rows.items():
         present = [cell for cell in row if cell]
-        if len(present) > 1 and cells.is_moment(present[0]) and cells.is_number(present[1]):
+        unstamped = list(itertools.dropwhile(_is_stamp, present))
+        if 0 < len(unstamped) < len(present) and cells.is_number(unstamped[0]):
             return suspect or number
         if present and all(cells.is_number(cell) or cells.is_missing(cell) for cell in present):
             return suspect or number
@@ -170,7 +190,7 @@ def _names(above: list[Line], delimiter: str, width: int) -> list[str]:
             row = ["", *row]  # R leaves out the name of its index.
         if _used(row) < width or (len(row) > width and delimiter == cells.WHITESPACE):
             break
-        if names and not all(re.fullmatch(r"|[\[(].*[\])]|\S{1,5}", name) for name in names):
+        if names and not all(_UNIT_LIKE.fullmatch(n) or cells.is_unit(n) for n in names):
             break
         if names and (_used(row) != len(names) or any(map(cells.is_meant_as_number, row))):
             break

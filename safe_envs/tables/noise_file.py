@@ -1,29 +1,27 @@
-"""Noise samples from a CSV, TSV or `.npy` file."""
+"""Which columns of a table are the noise, and in what order."""
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Sequence
-from typing import Any, BinaryIO
+from typing import NamedTuple
 
 import numpy as np
 
-from safe_envs.support import npy as arrays
 from safe_envs.support.arrays import Floats
-from safe_envs.support.errors import InputError, as_count, unknown
-from safe_envs.support.limits import MAX_NOISE_FILE_BYTES
-from safe_envs.support.opening import as_text, opened
-from safe_envs.tables.delimited import read_columns, read_layout
+from safe_envs.support.errors import InputError
+from safe_envs.tables import headings
+from safe_envs.tables.table import Table, open_table
 
-_FOREIGN = {
-    b"PK\x03\x04": "a spreadsheet or an archive (.xlsx, .ods, .npz, .zip)",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed",
-    b"MATLAB 5": "a MATLAB file",
-    b"PAR1": "a Parquet file",
-}
+_CHOOSE = "say which columns are noise with columns = [...] or --columns"
 # Independent noise rises through this many rows less than once in 400 million files.
 _RISING_ROWS = 12
+
+
+class NoiseColumns(NamedTuple):
+    rows: Floats
+    headers: list[list[str]]  # For `headings.require_order`.
 
 
 def read_noise(
@@ -35,97 +33,110 @@ def read_noise(
 ) -> Floats:
     """The (N, n) samples in a file.
 
-    `states` are the n states' names, where the caller knows them. A header that has them all
+    `states` are the n states' names, where the caller knows them. A header that names them all
     decides the order of the columns.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f'decimal must be "." or ",", got {decimal!r}')
-    if columns is not None and not (isinstance(columns, list | tuple | range) and columns):
-        raise InputError(f"columns must be a list of names or positions, got {columns!r}")
-    with opened(path, MAX_NOISE_FILE_BYTES, "use fewer rows") as stream:
-        start = stream.read(8)
-        stream.seek(0)
-        for magic, kind in _FOREIGN.items():
-            if start.startswith(magic):
-                raise InputError(f"the file is {kind}: save the samples as CSV or .npy")
-        if start.startswith(arrays.MAGIC):
-            rows = _from_array(stream, columns)
-        else:
-            rows = _from_text(stream, columns, decimal, states)
-        dimension = len(states)
-        if dimension and rows.shape[1] != dimension:
-            advice = "transpose them" if len(rows) == dimension else "one column for each state"
-            choose = "; choose them with columns = [...]" if rows.shape[1] > dimension else ""
-            raise InputError(
-                f"the samples have shape {rows.shape}, expected (N, {dimension}): {advice}{choose}"
-            )
-        return rows
+    return noise_columns(path, columns, decimal, states).rows
 
 
-def _from_array(stream: BinaryIO, columns: Sequence[str | int] | None) -> Floats:
-    array = arrays.read_array(stream, os.fstat(stream.fileno()).st_size)
-    if array.ndim not in (1, 2) or array.size == 0 or array.dtype.kind == "b":
-        raise InputError(f"the array is {array.dtype} of shape {array.shape}, expected (N, states)")
-    with np.errstate(all="ignore"):
-        rows = array.reshape(len(array), -1).astype(np.float64, copy=False)
-    if columns is not None:
-        rows = rows[:, _positions(columns, [""] * rows.shape[1])]
-    bad = np.flatnonzero(~np.isfinite(rows).all(axis=1))
-    if len(bad):
-        raise InputError(f"row {bad[0]} (counting from 0) holds NaN or infinity")
-    return rows
-
-
-def _from_text(
-    stream: BinaryIO,
+def noise_columns(
+    path: str | os.PathLike[str],
     columns: Sequence[str | int] | None,
     decimal: str | None,
-    states: Sequence[str],
-) -> Floats:
+    states: Sequence[str] = (),
+) -> NoiseColumns:
+    if columns is not None and not (isinstance(columns, list | tuple | range) and columns):
+        raise InputError(f"columns must be a list of names or positions, got {columns!r}")
     dimension = len(states) or None
-    with as_text(stream) as text:
-        layout = read_layout(text, decimal, dimension)
-        spelled = {name.casefold(): name for name in layout.names if name}
-        if columns is None and states and all(name.casefold() in spelled for name in states):
-            columns = [n if n in layout.names else spelled[n.casefold()] for n in states]
-        if columns is not None:
-            return read_columns(text, layout, _positions(columns, layout.names), decimal)
-        first = layout.filled[0]
-        chosen = [column for column in layout.filled if column not in layout.remarks]
-        if layout.is_labelled and set(chosen) - {first}:
-            return read_columns(text, layout, [c for c in chosen if c != first], decimal)
-        return _without_index(read_columns(text, layout, chosen or [first], decimal), dimension)
-
-
-def _without_index(rows: Floats, dimension: int | None) -> Floats:
-    """`rows` without a first column that counts them or holds the time."""
-    first, width = rows[:, 0], rows.shape[1]
-    counts = len(rows) > 2 and first[0] in (0, 1) and (first[1:] == first[:-1] + 1).all()
-    rises = len(rows) >= _RISING_ROWS and (first[1:] > first[:-1]).all()
-    if width == 1 or not (counts or rises):
-        return rows
-    if dimension == width - 1 or (counts and dimension is None):
-        return rows[:, 1:]
-    raise InputError(
-        f"the first of the {width} columns rises from row to row, so it may be an index, a time "
-        "or sorted noise: say which columns are noise with columns = [...]"
-    )
-
-
-def _positions(columns: Sequence[Any], names: list[str]) -> list[int]:
-    positions = []
-    for column in columns:
-        if not isinstance(column, str):
-            position = as_count(column, "a column's position", least=0)
-            if position >= len(names):
-                raise InputError(f"there is no column {position}: the last is {len(names) - 1}")
-        elif not column or column not in names:
-            raise unknown("column", column, filter(None, names))
-        elif names.count(column) > 1:
-            raise InputError(f"several columns are named {column!r}: give positions")
+    with open_table(path, decimal, dimension) as table:
+        chosen = table.positions(columns) if columns else _named(table, states)
+        if chosen:
+            rows = table.numbers(chosen)
         else:
-            position = names.index(column)
-        positions.append(position)
-    if len(set(positions)) < len(positions):
-        raise InputError("columns lists a column twice")
-    return positions
+            chosen, rows = _by_position(table, dimension)
+        if dimension and len(chosen) != dimension:
+            advice = "transpose them" if len(rows) == dimension else "one column for each state"
+            raise InputError(
+                f"the samples have shape {rows.shape}, expected (N, {dimension}): {advice}"
+                + f"; {_CHOOSE}" * (len(chosen) > dimension)
+            )
+        _refuse_summary(rows)
+        # Positions are the user's last word.
+        is_final = columns and not any(isinstance(column, str) for column in columns)
+        headers = [] if is_final else [[each[at] for at in chosen] for each in table.headers]
+        if states:
+            headings.require_order(headers, states)
+        return NoiseColumns(rows, headers)
+
+
+def _named(table: Table, states: Sequence[str]) -> list[int] | None:
+    """The columns that a header gives to the states, if one names them all."""
+    for names in table.headers if states else ():
+        signals = [at for at in table.numeric if not headings.is_clock(names[at])]
+        spare = len(signals) - len(states)
+        # A spare t is the time, even beside a state T.
+        header = ["" if name == "t" and spare > 0 and "t" not in states else name for name in names]
+        spare -= sum(headings.may_be_clock(names[at]) for at in signals)
+        least = headings.WITH_AFFIXES if spare > 0 else headings.LOOSELY
+        if chosen := headings.columns_named(header, states, least):
+            noisy = [at for at in signals if headings.suggests_noise(names[at])]
+            if len(noisy) >= len(states) and not set(noisy) & set(chosen):
+                raise InputError(
+                    f"{names[chosen[0]]!r} may be a state and {names[noisy[0]]!r} its noise: "
+                    + _CHOOSE
+                )
+            return chosen
+    return None
+
+
+def _by_position(table: Table, dimension: int | None) -> tuple[list[int], Floats]:
+    """The columns of numbers, without those that count the rows or hold the time."""
+    names = table.headers[0]
+    chosen = [at for at in table.numeric if not headings.is_clock(names[at])]
+    if not chosen:
+        raise InputError(f"the only numbers are those of {names[table.numeric[0]]!r}: {_CHOOSE}")
+    variables = [
+        name
+        for name, own in table.variables.items()
+        if own[0] in chosen and not (headings.may_be_clock(name) and len(own) == 1 < len(chosen))
+    ]
+    if len(variables) > 1:
+        raise InputError(f"the file has the variables {', '.join(variables)}: {_CHOOSE}")
+    chosen = list(table.variables[variables[0]]) if variables else chosen
+    rows, kept = table.numbers(chosen), list(range(len(chosen)))
+    for place, column in enumerate(chosen):
+        values, is_named = rows[:, place], headings.may_be_clock(names[column])
+        if len(kept) == 1 or not (is_named or place == kept[0]):
+            continue
+        counts = len(rows) > 2 and values[0] in (0, 1) and (np.diff(values) == 1).all()
+        is_spare = dimension is not None and len(kept) > dimension
+        if not (counts or _is_sorted(values)):
+            continue
+        if not (is_spare or (dimension is None and (counts or is_named))):
+            raise InputError(
+                f"column {column} (counting from 0) is in order from row to row, so it may be an "
+                f"index, a time or sorted noise: {_CHOOSE}"
+            )
+        kept.remove(place)
+    return [chosen[place] for place in kept], rows if len(kept) == len(chosen) else rows[:, kept]
+
+
+def _is_sorted(values: Floats) -> bool:
+    """Whether the values rise or fall throughout, and are too varied for that to be chance."""
+    if not ((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all()):
+        return False
+    ties = np.unique(values, return_counts=True)[1]
+    orders = math.lgamma(len(values) + 1) - sum(math.lgamma(n + 1) for n in ties[ties > 1])
+    return orders >= math.lgamma(_RISING_ROWS + 1)
+
+
+def _refuse_summary(rows: Floats) -> None:
+    """Refuse a last row of totals that has no label. Coarse values may add up so by chance."""
+    above, last = rows[:-1], rows[-1]
+    if len(above) < _RISING_ROWS or len(np.unique(above[:100, 0])) < min(len(above), 100):
+        return
+    with np.errstate(all="ignore"):
+        total = above.sum(axis=0)
+        for name, summary in (("sum", total), ("mean", total / len(above))):
+            if last.all() and np.allclose(last, summary, rtol=1e-9, atol=0):
+                raise InputError(f"the last row is the {name} of the others: remove it")

@@ -40,6 +40,11 @@ class Certificate(storage.Contents):
         return self.proof.method
 
     @property
+    def doubts(self) -> list[str]:
+        """What `certify` saw in the samples that goes against the assumptions."""
+        return list(self.notes.get("doubts", ()))
+
+    @property
     def assumptions(self) -> str:
         """What the bounds assume, to be shown wherever they are."""
         noise = (
@@ -50,6 +55,7 @@ class Certificate(storage.Contents):
         )
         if bound := self.problem.noise.bound:
             noise += f", and never leaves the box {bound.low.tolist()} to {bound.high.tolist()}"
+        noise += "".join(f" (IN DOUBT: {doubt.partition(':')[0]})" for doubt in self.doubts)
         if self.robust:
             return f"parameters and disturbance stay within their stated ranges, and {noise}"
         return (
@@ -132,7 +138,7 @@ def load(path: str | os.PathLike[str]) -> Certificate:
 def require_certificate_for(problem: Problem, certificate: Certificate) -> None:
     if not isinstance(certificate, Certificate):
         raise InputError(f"certificate must come from certify or load, got {certificate!r}")
-    if what := difference(certificate.problem, problem):
+    if what := difference(certificate.problem, problem.as_now()):
         raise InputError(
             f"the certificate is for another problem ({certificate.problem.name!r}, not "
             f"{problem.name!r}): they differ in the {what}"

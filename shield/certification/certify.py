@@ -19,6 +19,7 @@ from safe_envs.support.limits import memory_budget
 from shield.certification.certificate import Certificate, shown
 from shield.certification.choice import prove
 from shield.certification.diagnosis import flaw_in
+from shield.certification.samples import doubts_about
 from shield.core.alerts import GuaranteeWarning
 from shield.core.method import Method
 from shield.core.noise_quantiles import NoiseQuantiles
@@ -69,7 +70,7 @@ def certify(
         merge_radius: How far apart "interval" merges samples; 0 for not at all.
         plans: Your own backup plans `(u0, F)` for "tube", meaning `u = u0 + F x`.
     """
-    problem = load(problem)
+    problem = load(problem).as_now()
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise unknown("method", method, ("auto", *METHODS))
     chosen = None if method == "auto" else method_named(method)
@@ -97,10 +98,13 @@ def certify(
     if chosen and request.noise.count == "exact" and not chosen.takes_exact_noise:
         others = either(methods_that(lambda each: each.takes_exact_noise))
         raise InputError(f'the {method} method counts samples: for "exact" use {others}')
+    doubts = doubts_about(problem.noise, samples, request.noise)
+    for doubt in doubts:
+        warnings.warn(doubt, GuaranteeWarning, stacklevel=2)
     attempt = prove(chosen, request)
     quantiles = NoiseQuantiles.of(request.noise.known_gaussian or request.noise.evidence)
     confidence = 1.0 if attempt.samples == "exact" else confidence
-    notes = _notes(request, attempt)
+    notes = _notes(request, attempt) | _noted(doubts)
     return Certificate(
         problem, confidence, attempt.samples, bool(robust), attempt.proof, quantiles, notes
     )
@@ -130,9 +134,20 @@ def maximum(first: Certificate, *others: Certificate) -> Certificate:
     ]
     counts = [each.samples for each in every if isinstance(each.samples, int)]
     samples = max(counts) if counts else "exact"
+    notes = _noted([doubt for each in every for doubt in each.doubts])
     return Certificate(
-        first.problem, confidence, samples, first.robust, Maximum(flat), first.noise_quantiles
+        first.problem,
+        confidence,
+        samples,
+        first.robust,
+        Maximum(flat),
+        first.noise_quantiles,
+        notes,
     )
+
+
+def _noted(doubts: list[str]) -> dict[str, Any]:
+    return {"doubts": list(dict.fromkeys(doubts))} if doubts else {}
 
 
 def _options(method: Method | None, **given: Any) -> dict[str, Any]:

@@ -86,4 +86,7 @@ def _notes(content: dict[str, Any]) -> dict[str, Any]:
     proven = {"problem", "method", "robust", "confidence", "samples", "horizon"}
     for key in notes.keys() & (proven | {"mean_bound", "start_bound"}):
         raise InputError(f"the certificate's notes may not set {key!r}")
+    doubts = notes.get("doubts", [])
+    if not isinstance(doubts, list) or not all(isinstance(each, str) for each in doubts):
+        raise InputError("the certificate's doubts must be a list of texts")
     return notes

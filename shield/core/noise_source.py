@@ -12,8 +12,7 @@ from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count
 from safe_envs.support.limits import require_memory
-from safe_envs.tables.dependence import warn_if_autocorrelated
-from shield.core.alerts import GuaranteeWarning
+from safe_envs.tables.headings import require_order
 from shield.core.proof import Evidence
 
 BYTES_PER_NUMBER = 48  # A sample's entry, with the copies that sorting makes.
@@ -35,9 +34,8 @@ class NoiseSource:
             samples = default
         if isinstance(samples, str):
             return cls(_exact(problem, samples))
-        is_array = isinstance(samples, list | tuple | SampleTable) or np.ndim(samples) > 0
-        if is_array or isinstance(noise, SampleTable):
-            return cls(_logged(problem, samples, is_array))
+        if is_array(samples) or isinstance(noise, SampleTable):
+            return cls(_logged(problem, samples))
         count = as_count(samples, "samples")
         return cls(np.zeros((0, noise.dimension)), noise, seed).redrawn(count)
 
@@ -62,6 +60,10 @@ class NoiseSource:
         known = self.evidence
         evidence = known.select(axes) if isinstance(known, Gaussian) else known.take(axes, axis=1)
         return NoiseSource(evidence, self.origin and self.origin.select(axes), self.seed)
+
+
+def is_array(samples: Any) -> bool:
+    return isinstance(samples, list | tuple | SampleTable) or np.ndim(samples) > 0
 
 
 def default_samples(noise: Noise) -> int | str:
@@ -99,15 +101,16 @@ def _exact(problem: Problem, samples: str) -> Gaussian:
     return problem.noise
 
 
-def _logged(problem: Problem, samples: Any, is_array: bool) -> Evidence:
-    table: Any = samples if is_array else problem.noise
-    rows = (table if isinstance(table, SampleTable) else SampleTable(table)).rows
+def _logged(problem: Problem, samples: Any) -> Evidence:
+    table: Any = samples if is_array(samples) else problem.noise
+    table = table if isinstance(table, SampleTable) else SampleTable(table)
+    rows = table.rows
     if rows.shape[1] != problem.noise.dimension:
         raise InputError(f"samples has shape {rows.shape}, expected (N, {problem.noise.dimension})")
-    if is_array and problem.noise.bound:
+    require_order(table.headers, problem.state_names)
+    if is_array(samples) and problem.noise.bound:
         SampleTable(rows, problem.noise.bound)
-    warn_if_autocorrelated(rows, category=GuaranteeWarning, stacklevel=5)
-    if is_array or samples is None:
+    if is_array(samples) or samples is None:
         return rows
     count = as_count(samples, "samples")
     if count > len(rows):

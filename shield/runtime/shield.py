@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safe_envs.model.noise import Sampler
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_floats, as_probability
@@ -21,6 +22,7 @@ from shield.runtime.monitor import Monitor
 
 FALSE_ALARM_RATE = 1e-6
 _BAD_STATE = "the state is NaN or infinite"
+_THOROUGH_RESETS = 64  # One reset of this many looks for a change in rare noise too.
 _NO_EPISODE = "the shield has no episode: call reset(x0), for all rows, first"
 
 
@@ -62,7 +64,9 @@ class Shield(Binding):
         self._shape: tuple[int, ...] | None = None
         self._is_unwatched = False  # Whether the monitor may have a transition still to see.
         self._warned: set[str] = set()
-        if not certificate.robust:
+        self.is_doubted = bool(certificate.doubts)  # Whether the noise seems not to be as assumed.
+        self._resets = 0
+        if not certificate.robust or self.is_doubted:
             self.warn_once("baseline", f"this shield assumes that {certificate.assumptions}")
 
     def reset(self, x0: ArrayLike, mask: ArrayLike | None = None) -> Any:
@@ -73,6 +77,7 @@ class Shield(Binding):
         """
         if mask is None:
             self._prepare_for(as_floats(x0, "the state").shape)
+        self._check_sampler()
         batch = self._load(x0, mask)
         rows = batch.mask.nonzero()[0]
         starts = batch.x.take(rows, axis=0)
@@ -92,6 +97,19 @@ class Shield(Binding):
                 f"place of {self.probability:g}{self._sample_hint()}",
             )
         return self.promise
+
+    def _check_sampler(self) -> None:
+        """A function may read settings that change. The monitor misses a slight change."""
+        noise = self.certificate.problem.noise
+        if isinstance(noise, Sampler) and not self.is_doubted:
+            self.is_doubted = noise.has_changed(thoroughly=self._resets % _THOROUGH_RESETS == 0)
+            self._resets += 1
+            if self.is_doubted:
+                self.warn_once(
+                    "sampler",
+                    "the sampler draws other noise than when it was certified, so the promise "
+                    "does not hold: certify again",
+                )
 
     def _sample_hint(self) -> str:
         problem, count = self.certificate.problem, self.certificate.samples

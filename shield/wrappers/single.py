@@ -187,7 +187,7 @@ def shield_info(
         "penalty": penalty * correction,
         "alarm": alarm,
         # `^ True` negates a bool and an array of them alike.
-        "valid": is_valid & (alarm ^ True) & guard.certificate.robust,
+        "valid": is_valid & (alarm ^ True) & (guard.certificate.robust and not guard.is_doubted),
     }
 
 

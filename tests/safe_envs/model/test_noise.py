@@ -1,12 +1,9 @@
 import pickle
-import warnings
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter
 
 from safe_envs import Gaussian, InputError, Sampler, SampleTable
-from safe_envs.tables.dependence import warn_if_autocorrelated
 
 
 @pytest.mark.parametrize(
@@ -57,29 +54,3 @@ def test_bad_samplers_are_refused():
         Sampler(lambda rng, count: rng.random((2, count)))
     with pytest.raises(InputError, match="files do not store"):
         Sampler.from_probe([[1.0]]).sample(own, 1)
-
-
-@pytest.mark.parametrize(
-    ("make", "message"),
-    [
-        (lambda z: lfilter([1], [1, -0.2], z), "values in column 1 .* at lag 1"),
-        (lambda z: z + np.roll(z, 3), "values in column 1 .* at lag 3"),
-        (lambda z: z * np.repeat([1, 5], len(z) // 2), "sizes in column 1"),
-        (np.sort, "correlation of 1.00"),
-    ],
-)
-def test_dependent_rows_get_a_warning(make, message):
-    first, second = np.random.default_rng(0).normal(size=(2, 4000))
-    with pytest.warns(RuntimeWarning, match=message):
-        warn_if_autocorrelated(np.column_stack([first, make(second)]), RuntimeWarning)
-
-
-@pytest.mark.parametrize("count", [1, 5, 50, 2000])
-def test_independent_rows_get_none(count):
-    rng = np.random.default_rng(0)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for _ in range(40):
-            columns = [rng.standard_cauchy(count), rng.random(count) < 0.005, np.zeros(count)]
-            warn_if_autocorrelated(np.column_stack([*columns, rng.integers(3, size=count)]))
-    assert not caught

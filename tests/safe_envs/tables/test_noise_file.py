@@ -1,13 +1,19 @@
+import datetime
 import io
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 from safe_envs import InputError, SampleTable
+from safe_envs.tables import delimited
 from safe_envs.tables.noise_file import read_noise
+from tests import plants
 
 ROWS = [[0.5, -1.25], [-0.125, 1234.5], [0.0, 0.003]]
 CLEAN = "0.5,-1.25\n-0.125,1234.5\n0,3e-3\n"
@@ -25,7 +31,46 @@ def npy(array):
     return stream.getvalue()
 
 
+def mat(version="5", **variables):
+    stream = io.BytesIO()
+    savemat(stream, variables, format=version)
+    return stream.getvalue()
+
+
+def xlsx(*sheets):
+    book, stream = openpyxl.Workbook(), io.BytesIO()
+    for rows in sheets:
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(row)
+    book.save(stream)
+    return stream.getvalue()
+
+
+NOON = datetime.datetime(2024, 1, 5, 12)
 SAME = {
+    "date and time": "Date,Time,e1,e2\n" + labelled(*["05/01/2024,10:00:00"] * 3),
+    "date and time between spaces": labelled(*["2024-01-05,10:00:00"] * 3).replace(",", " "),
+    "index and stamp": labelled(*(f"{n},2024-01-05 10:00:0{n}" for n in range(3))),
+    "pandas' index and time": ",time,a,b\n" + labelled("0,0.0", "1,0.1", "2,0.2"),
+    "stamps with a unit": "Time,a,b\n" + labelled("0 sec", "0.1 sec", "0.2 sec"),
+    "stamps with a unit and no header": labelled("0ms", "10ms", "20ms"),
+    "timedeltas": labelled(*["0 days 10:00:00.100000"] * 3),
+    "MATLAB's dates": labelled(*["05-Jan-2024 10:00:00.125"] * 3),
+    "repeated seconds": "time,a,b\n" + labelled(7, 7, 8),
+    "time with its unit": "Time (s),a,b\n" + labelled(0.5, 0.5, 0),
+    "time at the end": "a,b,time_ms\n" + CLEAN.replace("\n", ",5\n"),
+    "stamps at the end": CLEAN.replace("\n", ",2024-01-05\n"),
+    "units with a 1": "a,b\nm,1/s\n" + CLEAN,
+    "a remark that could be a label": "a,b,mode\n" + CLEAN.replace("\n", ",max\n"),
+    "mat": mat(w=ROWS, dt=0.1, note="wind"),
+    "mat with a time": mat(t=[0, 0.1, 0.2], w=ROWS),
+    "mat with a struct": mat(log={"w": ROWS}),
+    "xlsx": xlsx(ROWS),
+    "xlsx as people make it": xlsx(
+        [["See the next sheet"]],
+        [["Wind"], [], [None, "When", "a", "b\n[m]"], *([None, NOON, *row] for row in ROWS)],
+    ),
     "clean": CLEAN,
     "header": "a,b\n" + CLEAN,
     "title": "Wind log, run 7\n\nExported,2024-01-05\nRate,100\na,b\n" + CLEAN,
@@ -112,6 +157,28 @@ def test_every_ordinary_form_gives_the_same_rows(form, write):
         ("0,25\n-1,5\n0,75\n", "line 1: '0,25' is ambiguous, since it may be one number or two"),
         ("0\n0.5\n0.25\n", "line 1: '0' is ambiguous"),
         ("".join(f"{t / 10},{t % 3}\n" for t in range(20)), "may be an index, a time"),
+        ("t,a,b\n" + labelled(0, 1, "Total"), "line 4, cell 1"),
+        (",a,b\n" + labelled(0, 1, "Total"), "line 4: .*'Total' seems to sum up"),
+        (labelled("10:00", "10:01", "合计"), "line 3: .* sum up"),
+        (labelled("10:00", "10:01", ""), "line 3: .* sum up"),
+        (labelled("a", "b", "Mean:"), "line 3: .* sum up"),
+        (labelled("10:00", "Subtotal", "10:01"), "line 2: .* sum up"),
+        ("time,a,b\n" + labelled(0, 1, 2) * 4000 + "Total,0.4,0.3\n", "line 12002: .* sum up"),
+        ("".join(f"{n % 2 - n / 64}\n" for n in range(1, 14)) + "5.578125", "sum of the others"),
+        ("".join(f"{t // 5},{t % 3}.5\n" for t in range(20)), "may be an index, a time"),
+        ("time\n1\n1\n2\n", "only numbers are those of 'time'"),
+        (CLEAN.replace("\n", " s\n"), "line 1, cell 2"),
+        (CLEAN * 4000 + "1,2,3\n4\n" + CLEAN, "line 12001: .* 3 filled cells"),
+        (CLEAN * 4000 + '"1"2,3\n', "line 12001, cell 1"),
+        (CLEAN * 4000 + '"1\n",3\n', "line 12001"),
+        (mat(a=[1.0, 2], b=[3.0, 4]), "variables a, b: say which"),
+        (mat(w=[1j, 2j]), "no real vector or matrix"),
+        (mat(w=ROWS)[:-9], "damaged"),
+        (mat(w=ROWS).replace(b"MATLAB 5.0", b"MATLAB 7.3"), "-v7"),
+        (xlsx(ROWS, ROWS), "'Sheet1', 'Sheet2' all hold numbers"),
+        (xlsx([*ROWS, [1, None], [2, 3]]), "line 4, cell 2: .* empty|line 4: .* 1 filled"),
+        (xlsx([*ROWS, [1, "#DIV/0!"]]), "line 4, cell 2"),
+        (xlsx([["=1+1"]]), "no sheet has rows of numbers"),
         ("", "empty"),
         ("a,b\n", "no rows of numbers"),
         ("0.5," * 30_000, "line 1 is past the limit of 100,000 characters"),
@@ -148,6 +215,22 @@ def test_what_is_bad_or_ambiguous_is_refused_with_its_place(content, message, wr
         ("# a b\n1.5 2\n", {"columns": ["b"]}, [[2]]),
         ("t,V,X\n9,1.5,2\n", {"states": ["x", "v"]}, [[2, 1.5]]),
         ("".join(f"{t / 10},0.5\n" for t in range(20)), {"states": ["x"]}, [[0.5]] * 20),
+        ("t,a\n" + "".join(f"{t // 5},0.5\n" for t in range(20)), {}, [[0.5]] * 20),
+        ("T,P\n1.5,2\n2.5,3\n", {}, [[1.5, 2], [2.5, 3]]),
+        (
+            "t,e\n9,1.5\n" + "".join(f"{t}0,1.5\n" for t in range(1, 12)),
+            {"states": "T"},
+            [[1.5]] * 12,
+        ),
+        ("".join(f"{t},{t / 8},0.5\n" for t in range(20)), {"states": ["x"]}, [[0.5]] * 20),
+        ("x1,x2\n1.5,2\n", {"states": ["x0", "x1"]}, [[1.5, 2]]),
+        ("x,x_dot\n1.5,2\n", {"states": ["x", "v"]}, [[1.5, 2]]),
+        ("height_m,speed_m_s\n1.5,2\n", {"states": ["s", "v"]}, [[1.5, 2]]),
+        ("Speed log\n1.5,2\n", {"states": ["position", "speed"]}, [[1.5, 2]]),
+        ("v,x\n1.5,2\n", {"states": "xv", "columns": [0, 1]}, [[1.5, 2]]),
+        ("a [m],B [m]\n1.5,2\n", {"columns": ["b"]}, [[2]]),
+        (mat(v=[1.0, 2], x=[3.0, 4]), {"states": "xv"}, [[3, 1], [4, 2]]),
+        (mat(w=ROWS, x=np.ones((3, 2))), {"columns": ["w"]}, ROWS),
         (npy([1, 2]), {}, [[1], [2]]),
         (npy([[np.nan, 2]]), {"columns": [1]}, [[2]]),
     ],
@@ -164,6 +247,12 @@ def test_options_and_context_settle_a_reading(content, options, expected, write)
         (labelled(0, 1, 2), {"states": "xyz"}, "may be an index"),
         ("wind,b\n" + CLEAN, {"columns": ["wnd"]}, "did you mean 'wind'"),
         ("a,a\n" + CLEAN, {"columns": ["a"]}, "several columns"),
+        ("v,other\n" + CLEAN, {"states": "xv"}, "'v' names the state 'v', but stands in"),
+        ("x_dot,x\n" + CLEAN, {"states": "xv"}, "names the state 'x'"),
+        ("v,x\n" + CLEAN, {"states": "xv", "columns": ["v", "x"]}, "by position if"),
+        ("x,v,w1,w2\n1,2,3.5,4\n", {"states": "xv"}, "'x' may be a state and 'w1' its noise"),
+        ("x set,v set,p,q\n1,2,3.5,4\n", {"states": "xv"}, "say which columns"),
+        ("time,a\n1,0.5\n1,0.25\n2,1\n", {"states": "xv"}, r"shape \(3, 1\)"),
         (CLEAN, {"columns": [2]}, "no column 2"),
         (CLEAN, {"columns": [0, 0]}, "twice"),
         (CLEAN, {"columns": "a"}, "must be a list"),
@@ -174,6 +263,43 @@ def test_options_and_context_settle_a_reading(content, options, expected, write)
 def test_columns_that_do_not_fit_are_refused(content, options, message, write):
     with pytest.raises(InputError, match=message):
         read_noise(write(content), **options)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "speed [m/s],position [m]",
+        "speed,position\nrad/sec,rad",
+        "speed,position\nfurlongs a fortnight,furlongs",
+        "Speed (m/s), Position (m)",
+        "'speed','position'",
+        '"SPEED_mps","POSITION_m"',
+        "w_speed,w_position",
+        "speedNoise,positionNoise",
+        "dspeed,dposition",
+        "noise (speed),noise (position)",
+        "speed m/s,pos m",
+        "drone.speed,drone.position",
+        "# speed position",
+        "% columns: speed; position",
+    ],
+)
+def test_a_header_orders_the_columns_however_it_names_the_states(header, write):
+    states, path = ["position", "speed"], write(header + "\n" + CLEAN)
+    assert read_noise(path, states=states)[:, ::-1].tolist() == ROWS
+    with pytest.raises(InputError, match="names the state"):
+        replace(plants.pair(), noise=SampleTable.from_file(path), state_names=states)
+    replace(plants.pair(), noise=SampleTable.from_file(path), state_names=states[::-1])
+    path = write(header + "\n" + CLEAN.replace(",", " "))
+    assert read_noise(path, states=states)[:, ::-1].tolist() == ROWS
+
+
+@pytest.mark.parametrize("form", [form for form in SAME if isinstance(SAME[form], str)])
+def test_the_fast_parser_and_the_careful_one_agree(form, write, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK", 16)
+    assert read_noise(write(SAME[form])).tolist() == ROWS
+    monkeypatch.setattr(delimited, "_plain_numbers", lambda *arguments: None)
+    assert read_noise(write(SAME[form])).tolist() == ROWS
 
 
 def test_a_missing_file_a_folder_and_a_huge_file_are_refused(tmp_path):
@@ -224,7 +350,7 @@ PIECES = st.sampled_from(
 
 @settings(derandomize=True, deadline=None, max_examples=700, database=None)
 @given(
-    base=st.sampled_from([b"", *SAME.values()]),
+    base=st.sampled_from([b"", *(each for name, each in SAME.items() if name[:3] != "mat")]),
     start=st.integers(0, 140),
     removed=st.integers(0, 9),
     added=st.lists(PIECES, max_size=12).map(lambda p: "".join(p).encode()) | st.binary(max_size=4),
