@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+import warnings
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import unknown
 from shield.certification.certificate import Certificate
+from shield.core.slack.guard import ValueProof
 from shield.methods.table import METHODS
 
 NAMES = ("certified", "baseline", "mpc", "random", "riskiest")
@@ -59,14 +60,28 @@ class Certified:
 
     def __init__(self, certificate: Certificate) -> None:
         self.certificate = certificate
+        self._own: shield.Shield | None = None
 
     def __call__(self, states: Floats, steps: Ints, guard: shield.Shield | None = None) -> Floats:
-        problem = self.certificate.problem
+        problem, proof = self.certificate.problem, self.certificate.proof
+        if not isinstance(proof, ValueProof):
+            return self._from_memory(states, steps, guard)
         inputs = np.tile(problem.system.inputs.centre, (len(states), 1))
         live = ~np.logical_or(*problem.task.outcome(states, steps))
         if live.any():
-            inputs[live] = self.certificate.proof.best_controls(states[live], steps[live])
+            inputs[live] = proof.best_controls(states[live], steps[live])
         return inputs
+
+    def _from_memory(self, states: Floats, steps: Ints, guard: shield.Shield | None) -> Floats:
+        """The bound lives in a shield's memory: the one that is there, or else one of our own."""
+        if guard is not None and guard.certificate is self.certificate:
+            return guard.certified_input(states)
+        if self._own is None or not steps.any():
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", shield.GuaranteeWarning)
+                self._own = shield.Shield(self.certificate, 1.0, false_alarm_rate=None)
+                self._own.reset(states)
+        return self._own.control(states)
 
 
 class Random:
@@ -101,9 +116,7 @@ class Riskiest:
         live = ~np.logical_or(*problem.task.outcome(states, steps))
         values = np.zeros((len(states), len(self._extremes)))
         if live.any():
-            options = np.tile(self._extremes, (int(live.sum()), 1, 1))
-            proof: Any = self._certificate.proof
-            values[live] = proof.q_values(states[live], steps[live], options)
+            values[live] = self._values(states[live], steps[live])
         worst = self._extremes[values.argmin(axis=1)]
         if guard is None:
             return np.asarray(worst)
@@ -120,6 +133,16 @@ class Riskiest:
             if not attempt and allowed[live].all():
                 break
         return best
+
+    def _values(self, states: Floats, steps: Ints) -> Floats:
+        """Of each extreme: its Q or, for a proof that has none, the headroom where it leads."""
+        proof, system = self._certificate.proof, self._certificate.problem.system
+        options = np.tile(self._extremes, (len(states), 1, 1))
+        if isinstance(proof, ValueProof):
+            return proof.q_values(states, steps, options)
+        pairs = states.repeat(options.shape[1], axis=0), options.reshape(-1, options.shape[2])
+        moved = system.plant.step(*pairs, system.nominal_coefficients)
+        return proof.headroom(moved, steps.repeat(options.shape[1]) + 1).reshape(len(states), -1)
 
 
 def _extremes(inputs: InputSet) -> Floats:

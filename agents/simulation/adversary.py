@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from safe_envs.envs.episodes import Episodes
@@ -10,13 +12,16 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box, ConvexSet
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.certification.certificate import Certificate
+from shield.core.guard import Guard
 
 # Small enough to matter only between successors of equal bound.
 _TIE_BREAK = 1e-9
 
 
 class Adversary:
-    """Steers each successor towards the lowest certified bound, then towards failure.
+    """Steers each successor towards the least headroom, then towards failure.
+
+    Headroom is the certified bound or, under a funnel, the room that the kept plan has left.
 
     It sees the state and the applied input, but not the step's noise. It settles one independent
     source of uncertainty at a time, so its work grows with their number and not with the number of
@@ -30,9 +35,12 @@ class Adversary:
         self._pushes = pushes_of(problem.system.disturbance)
         self._drift = np.median(problem.noise.sample(np.random.default_rng(0), 1001), axis=0)
 
-    def choose(self, batch: Episodes, inputs: Floats, running: Bools) -> None:
+    def choose(
+        self, batch: Episodes, inputs: Floats, running: Bools, guard: Guard | None = None
+    ) -> None:
         """Set the coefficients and disturbances that the `running` rows meet on this step."""
         plant, steps = batch.problem.system.plant, batch.steps[running] + 1
+        worst = partial(self._worst, steps, guard, running.nonzero()[0])
         pairs = batch.states[running], inputs[running]
         # Sources that are not settled yet stand at the means of their options.
         means = [options.mean(axis=0) for options in self._factors]
@@ -42,19 +50,22 @@ class Adversary:
             rest = coefficients + sum(means[index:])
             moved = np.stack([plant.step(*pairs, rest + option) for option in options], axis=1)
             moved += sum(pushes) + self._drift
-            coefficients = coefficients + options[self._worst(moved, steps)]
+            coefficients = coefficients + options[worst(moved)]
         moved = plant.step(*pairs, coefficients) + self._drift
         for index, options in enumerate(self._pushes, 1):
             rest = moved + push + sum(pushes[index:])
-            push = push + options[self._worst(rest[:, None] + options, steps)]
+            push = push + options[worst(rest[:, None] + options)]
         batch.coefficients[running], batch.disturbances[running] = coefficients, push
 
-    def _worst(self, options: Floats, steps: Ints) -> Ints:
+    def _worst(self, steps: Ints, guard: Guard | None, episodes: Ints, options: Floats) -> Ints:
         rows, count, size = options.shape
         if count == 1:
             return np.zeros(rows, dtype=np.int64)
         states = np.ascontiguousarray(np.nan_to_num(options.reshape(-1, size)))
-        values = self._certificate.unchecked_bounds(states, np.repeat(steps, count))
+        proof, steps = self._certificate.proof, steps.repeat(count)
+        succeeded, failed = proof.problem.task.outcome(states, steps)
+        headroom = proof.headroom(states, steps, guard, episodes.repeat(count))
+        values = np.where(succeeded | failed, succeeded, headroom)
         scores = values - _TIE_BREAK * _closeness_to_failure(self._certificate.problem, states)
         return np.asarray(scores.reshape(rows, count).argmin(axis=1))
 

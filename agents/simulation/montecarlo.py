@@ -181,7 +181,7 @@ def _run(
             raise InputError("the controller gave NaN or infinity (a shield would replace it)")
         with np.errstate(over="ignore", invalid="ignore"):
             if adversary is not None:
-                adversary.choose(batch, inputs, running)
+                adversary.choose(batch, inputs, running, guard.guard if guard else None)
             result = batch.advance(inputs)
         returns += result.rewards * running
         lengths += running

@@ -81,9 +81,8 @@ class VectorDiscreteActions(gym.vector.VectorWrapper):
         certified = choices == len(self.actions)
         if certified.any():
             guard = self._guard.shield
-            chosen[certified] = certified_actions(
-                guard.certificate, self._guard.state[certified], guard.step[certified]
-            )
+            inputs = guard.certified_input(self._guard.state)[certified]
+            chosen[certified] = guard.certificate.problem.actions_from(inputs)
         return self.env.step(chosen)
 
 
@@ -101,12 +100,6 @@ def allowed_choices(shield: Shield, states: Floats, table: Any) -> Bools:
     """The masks for a batch: the table's actions, then the certified one."""
     inputs = shield.certificate.problem.inputs_from(table.astype(np.float64))
     return np.column_stack([shield.margins(states, inputs) >= 0, np.ones(len(states), np.bool_)])
-
-
-def certified_actions(certificate: Any, states: Floats, steps: Any) -> Any:
-    problem = certificate.problem
-    steps = np.minimum(steps, problem.task.horizon - 1)  # An ended episode may be past it.
-    return problem.actions_from(certificate.proof.best_controls(states, steps))
 
 
 def _shield_wrapper(env: Any) -> Any:

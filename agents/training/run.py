@@ -15,7 +15,7 @@ import safe_envs
 import shield as shielding
 from agents.training import episode_log
 from agents.training import folder as files
-from agents.training.discrete import VectorDiscreteActions, allowed_choices, certified_actions
+from agents.training.discrete import VectorDiscreteActions, allowed_choices
 from agents.training.extras import require_extra
 from agents.training.settings import Settings, settings_from
 from safe_envs.benchmarks.catalogue import BUILT_IN
@@ -97,12 +97,18 @@ class Run:
     def _choose(self, observations: Any, states: Floats, steps: Ints, shield: Shield | None) -> Any:
         masks, certificate = None, self.certificate
         if shield is not None and certificate is not None:
-            masks, certificate = allowed_choices(shield, states, self.actions), shield.certificate
+            masks = allowed_choices(shield, states, self.actions)
         choices = self.model.predict(observations, deterministic=True, action_masks=masks)[0]
         actions = self.actions.take(choices, axis=0, mode="clip")
         certified = choices == len(self.actions)
         if certified.any():
-            actions[certified] = certified_actions(certificate, states[certified], steps[certified])
+            if shield is not None:
+                inputs = shield.certified_input(states)
+            else:
+                assert certificate is not None
+                last = self.problem.task.horizon - 1  # An ended episode may be past it.
+                inputs = certificate.proof.best_controls(states, np.minimum(steps, last))
+            actions[certified] = self.problem.actions_from(inputs[certified])
         return actions
 
     def _read(self, states: ArrayLike, steps: ArrayLike) -> tuple[Floats, Ints]:

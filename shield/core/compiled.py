@@ -24,7 +24,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Untyped, since numba's stubs leave out the options and attributes used here.
 _numba: Any = numba
-_njit = functools.partial(_numba.njit, nogil=True, error_model="numpy")
+_njit = functools.partial(_numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+# With no entry for Python, which takes longer to compile than most functions themselves.
+_UNWRAPPED = {"_nrt": False, "no_cpython_wrapper": True}
 _INTERPRETED = _numba.config.DISABLE_JIT
 leading_zeros: Any = (lambda n: 64 - int(n).bit_length()) if _INTERPRETED else numbers.leading_zeros
 
@@ -51,17 +53,17 @@ def inner(function: F) -> F:
 
     Skipping the reference counts of array arguments makes small calls several times faster.
     """
-    return _njit(function, _nrt=False, forceinline=True)
+    return _njit(function, forceinline=True, **_UNWRAPPED)
 
 
 def subroutine(function: F) -> F:
     """Like `inner`, for a long function: its callers share one copy, which compiles sooner."""
-    return _njit(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return _njit(function, **_UNWRAPPED)
 
 
 def summing(function: F) -> F:
     """Like `inner`, but free to reorder its sums, so that they run on vector units."""
-    return _njit(function, _nrt=False, forceinline=True, fastmath={"reassoc", "contract"})
+    return _njit(function, forceinline=True, fastmath={"reassoc", "contract"}, **_UNWRAPPED)
 
 
 def bound(compiled: Any, *arguments: Any) -> functools.partial[Any]:

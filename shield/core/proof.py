@@ -58,6 +58,13 @@ class Proof(Protocol):
     def guard(self, batch: Batch) -> Guard:
         """The rule under which any agent keeps the bounds in the episodes of `batch`."""
 
+    def headroom(self, states: Floats, steps: Ints, guard: Any = None, rows: Any = None) -> Floats:
+        """For opponents: in [0, 1], and lower where the proof is harder pressed.
+
+        With a `guard`, each state is a successor in the episode that `rows` gives.
+        """
+        return self.values(states, steps)
+
     def lowest(self, box: Box) -> float:
         """A lower bound on `V_0` over a bounded box."""
 

@@ -15,6 +15,7 @@ METHODS = {
     "setvalued": "shield.methods.setvalued.method:SetValued",
     "interval": "shield.methods.interval.method:Interval",
     "tube": "shield.methods.tube.method:Tubes",
+    "funnel": "shield.methods.funnel.method:Funnels",
 }
 
 

@@ -1,0 +1,130 @@
+"""Choosing gains by quick estimates of the margins that they leave. No proof rests on this file."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from safe_envs.support.arrays import Floats
+from shield.methods.funnel.check import HIGH, LOW
+from shield.methods.funnel.model import ErrorModel
+from shield.methods.funnel.noise import StandIn
+from shield.methods.funnel.regulator import spaced_responses
+
+WIDEST_WEIGHT = 14.0  # On a log scale.
+_POWER = 6  # Of the norm that stands in for the worst row.
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """Estimates for a plan that stays about `point`, a state with its input."""
+
+    model: ErrorModel
+    tail: StandIn
+    point: Floats
+
+    @cached_property
+    def room(self) -> Floats:
+        """From the point to each row's nearer limit; infinite for a row with none."""
+        rows, task = self.model.rows, self.model.problem.task
+        values, widths = rows.matrix @ self.point, np.abs(rows.matrix) @ self.model.regulator.scale
+        room = np.minimum(values - rows.limits[LOW], rows.limits[HIGH] - values)
+        room = np.where(np.isfinite(room), np.clip(room, 0.05 * widths, 4 * widths), np.inf)
+        if task.goal:
+            n = task.safe.dimension
+            room[:n] = np.minimum(room[:n], np.max([goal.radius for goal in task.goal], axis=0))
+        return room
+
+    @cached_property
+    def _pushes(self) -> Floats:
+        model = self.model
+        box = model.problem.system.disturbance.bounding_box
+        every = np.hstack([model.pushes, np.diag(box.radius), model.B * model.rounding])
+        sizes = np.abs(every / model.problem.domain.radius[:, None]).max(axis=0)
+        return every[:, sizes > 1e-4 * sizes.max()]
+
+    def margins(self, gain: Floats, activity: float) -> Floats:
+        """Each row's lasting margin, while the plan uses the share `activity` of every range."""
+        model, horizon = self.model, self.model.problem.task.horizon
+        rows = model.rows
+        lags, spans = spaced_responses(rows.under(gain), model.A + model.B @ gain, horizon)
+        flat, shape = lags.reshape(-1, lags.shape[2]), (len(lags), -1)
+
+        def summed(answers: Floats) -> Floats:
+            return np.asarray((spans @ answers.reshape(shape)).reshape(lags.shape[1], -1))
+
+        quantile = -ndtri(0.01 / (len(rows.matrix) * horizon * (horizon + 1)))
+        margins = quantile * np.sqrt(summed(np.square(flat @ self.tail.noise.factor)).sum(axis=1))
+        margins += summed(np.abs(flat @ self._pushes)).sum(axis=1)
+        if self.tail.jumps.any():
+            margins += np.sqrt(np.square(lags @ self.tail.jumps).sum(axis=2).max(axis=0))
+        if not len(model.weights):
+            return np.asarray(margins)
+        answers = summed(np.abs(flat @ model.channels))
+        sizes = np.abs(rows.matrix @ self.point - rows.origin) + margins
+        sizes += activity * np.linalg.norm(rows.matrix * model.regulator.scale, axis=1)
+        # A truncated series in place of the fixed point, which a loop that is too strong has not.
+        loop, errors = model.weights @ answers, model.weights @ sizes
+        for _ in range(4):
+            errors, loop = np.minimum(errors + loop @ errors, 1e30), np.minimum(loop @ loop, 1e30)
+        return np.asarray(margins + answers @ errors)
+
+    def usage(self, gain: Floats, activity: float, state_weight: float) -> float:
+        """The logarithm of about the largest share of its room that a row's margin takes."""
+        shares = self.margins(gain, activity) / self.room
+        shares[: len(self.model.nominal)] *= state_weight
+        return _log_norm(shares)
+
+    def start_usage(self, gain: Floats, margins: Floats) -> float:
+        """Likewise for the peaks of the linear response from the start box, beside `margins`."""
+        model, start = self.model, self.model.problem.task.initial
+        horizon = model.problem.task.horizon
+        lags, _ = spaced_responses(model.rows.under(gain), model.A + model.B @ gain, horizon)
+        peaks = np.abs(lags[1:] if len(lags) > 1 else lags) @ start.radius
+        first = np.abs(lags[0]) @ start.radius
+        first[: start.dimension] = 0
+        shares = (np.maximum(peaks.max(axis=0), first) + 0.5 * margins) / self.room
+        return _log_norm(np.append(shares, 4 * (peaks[len(peaks) * 3 // 4] / self.room).max()))
+
+
+def minimised(
+    cost: Callable[[Floats], float], start: Floats, evaluations: int, spread: float
+) -> Floats:
+    """A seeded evolution strategy, as the costs have kinks and plateaus. Returns the best found."""
+    rng, size = np.random.default_rng(0), len(start)
+    count = 4 + int(3 * np.log(size))
+    weights = np.log(count // 2 + 0.5) - np.log(np.arange(1, count // 2 + 1))
+    weights /= weights.sum()
+    effective = 1 / np.square(weights).sum()
+    memory, learning = (effective + 2) / (size + effective + 5), min(3 / (size + 2), 0.4)
+    mean, path, shape = start, np.zeros(size), np.ones(size)
+    best, least = start, _finite(cost, start)
+    for _ in range(evaluations // count):
+        draws = rng.standard_normal((count, size))
+        trials = np.clip(mean + spread * shape * draws, -WIDEST_WEIGHT, WIDEST_WEIGHT)
+        costs = np.array([_finite(cost, trial) for trial in trials])
+        order = costs.argsort()[: len(weights)]
+        if costs[order[0]] < least:
+            best, least = trials[order[0]], costs[order[0]]
+        mean = weights @ trials[order]
+        path = (1 - memory) * path + np.sqrt(memory * (2 - memory) * effective) * (
+            weights @ draws[order]
+        )
+        spread *= np.exp(0.5 * memory * (np.linalg.norm(path) / np.sqrt(size - 0.5) - 1))
+        shape = shape * np.exp(0.25 * learning * (weights @ np.square(draws[order]) - 1))
+    return best
+
+
+def _finite(cost: Callable[[Floats], float], point: Floats) -> float:
+    with np.errstate(all="ignore"):
+        value = cost(point)
+    return value if np.isfinite(value) else np.inf
+
+
+def _log_norm(shares: Floats) -> float:
+    largest = shares.max() + 1e-300
+    return float(np.log(largest) + np.log(((shares / largest) ** _POWER).sum() + 1e-300) / _POWER)

@@ -1,0 +1,167 @@
+"""The plant as a nominal model, and bounds on all that it leaves out.
+
+A step is `x' = nominal [x; u; 1] + channels s + a disturbance + noise`, where
+`|s| <= weights |rows [x; u] - origin|` entry by entry, for as long as `x` is in the region.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from safe_envs.model.choices import Choices
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
+from safe_envs.support.arrays import Bools, Floats
+from shield.core.proof import INPUT_ROUNDING, ROUNDING
+from shield.methods.funnel.channels import candidate_bases
+from shield.methods.funnel.regulator import Regulator, spaced_responses
+from shield.methods.funnel.rows import Rows, region_of
+
+# Entries of the error that together take at most this share of any row's range are bounded once,
+# over the whole region, and not along each plan.
+_NEGLIGIBLE = 0.004
+_INVERSION_ERROR = 1e-8  # Relative, for bases of bounded condition.
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    problem: Problem
+    nominal: Floats  # With the centres of the disturbance and of the noise in its last column.
+    rows: Rows
+    channels: Floats  # (n, channels)
+    weights: Floats  # (channels, rows)
+    pushes: Floats  # (n, count): beside the problem's disturbance, each column times [-1, 1].
+    rounding: Floats  # (m,): how far the nearest of finitely many inputs is from a command.
+    choices: Floats  # (m, count): the values of each input, or no columns if they are not finite.
+    regulator: Regulator
+    bases: tuple[Floats, Floats]  # All the channels, one to a column, and all the probes.
+    active: Bools  # Which of them are `channels`.
+
+    @property
+    def A(self) -> Floats:
+        return self.nominal[:, : len(self.nominal)]
+
+    @property
+    def B(self) -> Floats:
+        return self.nominal[:, len(self.nominal) : -1]
+
+    @cached_property
+    def drift_allowed(self) -> Floats:
+        """How far from exact a resting point's equilibrium may be."""
+        size = len(self.nominal) + len(self.rounding)
+        return ROUNDING * (np.abs(self.nominal) @ _extent(self.rows, size))
+
+
+def error_model(problem: Problem, noise_centre: Floats) -> ErrorModel:
+    system, region = problem.system, region_of(problem)
+    n, size = system.state_dimension, system.state_dimension + system.input_dimension
+    choices, rounding, commands = _commands(problem)
+    rows = Rows.of(problem, region, commands)
+    mean = np.sum([factor.vertices.mean(axis=0) for factor in system.factors], axis=0)
+    deviations = [factor.vertices - factor.vertices.mean(axis=0) for factor in system.factors]
+    regulator = Regulator.of(problem, mean[:, :n], mean[:, n:-1])
+    gain = regulator.gain()
+    responses, spans = spaced_responses(
+        rows.under(gain)[:size], mean[:, :n] + mean[:, n:-1] @ gain, problem.task.horizon
+    )
+    responses = responses / regulator.scale[:, None]
+
+    def impact(directions: Floats) -> Floats:
+        """The largest share of a range that a lasting push along each column can take."""
+        return np.asarray(np.tensordot(spans, np.abs(responses @ directions), 1).max(axis=0))
+
+    # From [x; u; 1] to units in which each is of order 1 about the origin.
+    to_scaled = np.diag(np.append(1 / regulator.scale, 1.0))
+    to_scaled[:-1, -1] = -rows.origin[:size] / regulator.scale
+    scale = regulator.scale[:n]
+    from_scaled = np.linalg.inv(to_scaled)
+    scaled = [each @ from_scaled / scale[:, None] for each in deviations]
+
+    def cost(bases: tuple[Floats, Floats]) -> float:
+        low, high = _entry_ranges(scaled, bases[0].T, bases[1])
+        return float(impact(scale[:, None] * bases[0].T) @ (high - low).sum(axis=1))
+
+    left, right = min(itertools.product(*candidate_bases(scaled)), key=cost)
+    low, high = _entry_ranges(scaled, left.T, right)
+    channels, probes = scale[:, None] * left.T, right @ to_scaled
+    nominal = mean + channels @ (low / 2 + high / 2) @ probes
+    nominal[:, -1] += system.disturbance.centre + noise_centre
+
+    # The gap scales with each axis's magnitude, which is at most |origin| + |axis - origin|.
+    gap = np.abs(np.linalg.inv(left.T)) @ (system.gap / scale[:, None])
+    entries = high / 2 - low / 2
+    constant = entries[:, -1] + gap @ np.append(np.abs(rows.origin[:size]), 1.0)
+    weights = np.zeros((n, len(rows.matrix)))
+    weights[:, :size] = gap[:, :-1]
+    is_axis = np.count_nonzero(right[:-1], axis=1) == 1
+    for probe in np.flatnonzero(is_axis):
+        axis = int(np.abs(right[probe]).argmax())
+        weights[:, axis] += entries[:, probe] * abs(probes[probe, axis])
+    others = probes[:-1][~is_axis]
+    weights = np.hstack([weights, entries[:, :-1][:, ~is_axis]])
+
+    every = rows.with_probes(others)
+    box = Box(*rows.limits[:, :size])
+    largest = np.maximum(
+        box.support(every.matrix) - every.origin, box.support(-every.matrix) + every.origin
+    )
+    # The cast happens twice if the shield lets through an input that was cast already.
+    cast = 2 * INPUT_ROUNDING * system.inputs.bounding_box.extent
+    constant += weights @ (np.abs(every.matrix[:, n:]) @ (rounding + cast))
+    shares = impact(channels)[:, None] * weights * largest
+    ordered = np.sort(shares, axis=None)
+    dropped = shares < ordered[min((ordered.cumsum() <= _NEGLIGIBLE).sum(), ordered.size - 1)]
+    dropped |= shares.sum() <= _NEGLIGIBLE
+    constant += np.where(dropped, weights, 0.0) @ largest
+    weights = np.where(dropped, 0.0, weights)
+    used, active = weights.sum(axis=0) > 0, weights.sum(axis=1) > 0
+    used[: len(rows.matrix)] = True
+
+    extent = _extent(rows, size)
+    spread = sum(np.abs(each).max(axis=0) for each in scaled) @ (np.abs(to_scaled) @ extent)
+    summed = np.abs(nominal) @ extent + system.disturbance.bounding_box.extent + abs(noise_centre)
+    floating = 3 * ROUNDING * summed + _INVERSION_ERROR * scale * spread.max()
+    pushes = np.hstack([channels * constant, nominal[:, n:-1] * cast, np.diag(floating)])
+    return ErrorModel(
+        problem,
+        nominal,
+        rows.with_probes(others[used[len(rows.matrix) :]]),
+        np.ascontiguousarray(channels[:, active]),
+        np.ascontiguousarray(weights[np.ix_(active, used)]),
+        pushes[:, pushes.any(axis=0)],
+        rounding,
+        choices,
+        regulator,
+        (channels, probes),
+        active,
+    )
+
+
+def _entry_ranges(
+    deviations: list[Floats], channels: Floats, probes: Floats
+) -> tuple[Floats, Floats]:
+    """The range of each entry of `Θ`, where a deviation from the mean is `channels Θ probes`."""
+    entries = [np.linalg.inv(channels) @ each @ np.linalg.inv(probes) for each in deviations]
+    low, high = (np.sum([side(each, axis=0) for each in entries], 0) for side in (np.min, np.max))
+    return low, high
+
+
+def _extent(rows: Rows, size: int) -> Floats:
+    return np.append(np.abs(rows.limits[:, :size]).max(axis=0), 1.0)
+
+
+def _commands(problem: Problem) -> tuple[Floats, Floats, Box]:
+    """The choices on each axis, the distance to the nearest, and the box on which that holds."""
+    inputs = problem.system.inputs
+    box = inputs.bounding_box
+    if not isinstance(inputs, Choices):
+        return np.zeros((box.dimension, 0)), np.zeros(box.dimension), box
+    axes = [np.unique(column) for column in inputs.points.T]
+    rounding = np.array([np.diff(axis).max(initial=0.0) / 2 for axis in axes])
+    most = max(map(len, axes))
+    choices = np.array([np.pad(axis, (0, most - len(axis)), mode="edge") for axis in axes])
+    return choices, rounding, Box(box.low - rounding, box.high + rounding)

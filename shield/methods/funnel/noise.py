@@ -1,0 +1,85 @@
+"""What the noise adds to each row's margin, at each rung of a ladder of promises."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+from scipy.special import ndtri
+
+from safe_envs.model.noise import Gaussian
+from safe_envs.support.arrays import Floats
+from shield.core.proof import Record
+from shield.methods.funnel.responses import Responses
+
+# Margins grow only with the root of the risk's logarithm, so a few rungs lose little.
+_BOUNDS = (0.5, 0.8, 0.9, 0.95, 0.99, 0.999, 0.999999)
+
+
+class Tail(Protocol):
+    """Bounds on weighted sums of the noise less its centre."""
+
+    @property
+    def unseen(self) -> float:
+        """The chance, at each step, of noise for which the margins do not hold."""
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether there are margins for a risk of 0."""
+
+    def margins(self, responses: Responses, risks: Floats) -> Floats:
+        """(risks, lags, side, rows), with lags as in `Responses.accumulated`."""
+
+    def record(self) -> Record: ...
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianTail:
+    noise: Gaussian
+    unseen: ClassVar[float] = 0.0
+
+    @property
+    def is_bounded(self) -> bool:
+        return not self.noise.covariance.any()
+
+    def margins(self, responses: Responses, risks: Floats) -> Floats:
+        factor = self.noise.factor
+        variances = responses.accumulated(np.square(responses.lags @ factor).sum(2), 0 * factor[0])
+        deviations = np.sqrt(variances)
+        deviations[-1] += responses.beyond(self.noise.deviation)
+        quantiles = np.zeros_like(risks) if self.is_bounded else np.maximum(-ndtri(risks), 0.0)
+        return np.repeat((quantiles[:, None, None] * deviations)[:, :, None], 2, axis=2)
+
+    def record(self) -> Record:
+        return {"kind": "gaussian"}
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn(GaussianTail):
+    """About the margins that samples will give, to tune gains on. It proves nothing.
+
+    Beside a Gaussian's, they hold the answer to one large sample, the size of `jumps`' columns.
+    """
+
+    jumps: Floats
+
+    def margins(self, responses: Responses, risks: Floats) -> Floats:
+        peaks = np.maximum.accumulate(np.linalg.norm(responses.lags @ self.jumps, axis=2))
+        peaks = np.vstack([0 * peaks[0], peaks, peaks[-1]])
+        return super().margins(responses, risks) + peaks[:, None]
+
+
+def ladder(tail: Tail, horizon: int) -> Floats:
+    """The bounds that may be promised, rising."""
+    lost = horizon * tail.unseen
+    if isinstance(tail, GaussianTail) and tail.is_bounded:
+        return np.ones(1)
+    bounds = {*_BOUNDS, *(np.floor((1 - lost * share) * 1e6) / 1e6 for share in (1.02, 1.3, 2, 3))}
+    usable = [bound for bound in bounds if 0 < bound < 1 - lost * 1.001 - 1e-12]
+    return np.array(sorted(usable) + [1.0] * (tail.is_bounded and not lost))
+
+
+def risk_of_each(bounds: Floats, unseen: float, horizon: int, rows: int) -> Floats:
+    """What is left of each bound for one row, one side, one first step and one lag."""
+    return (1 - bounds - horizon * unseen) * (1 - 1e-6) / (rows * horizon * (horizon + 1))

@@ -1,0 +1,86 @@
+"""From a problem and its noise to a proof."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from safe_envs.model.noise import Gaussian
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.errors import InputError
+from shield.core.method import Unsuited
+from shield.core.proof import Evidence
+from shield.methods.funnel.model import error_model
+from shield.methods.funnel.noise import GaussianTail, StandIn, Tail, ladder
+from shield.methods.funnel.proof import FunnelProof
+from shield.methods.funnel.sampled import Pilot, SampledTail
+from shield.methods.funnel.starts import covered_start
+from shield.methods.funnel.tables import noise_margins
+from shield.methods.funnel.tuning import Design, tuned_design
+
+_LEAST_SAMPLES = 8
+
+
+def solve(problem: Problem, evidence: Evidence, risk: float, effort: float = 1.0) -> FunnelProof:
+    """`effort` scales the work of tuning. Only the pilot's samples are seen by that."""
+    tails: list[Tail]
+    if isinstance(evidence, Gaussian):
+        model = error_model(problem, evidence.mean)
+        design, start_gains = tuned_design(
+            model, StandIn(evidence, 0 * evidence.factor[:, :1]), effort
+        )
+        tails, risk = [GaussianTail(evidence)], 0.0
+    else:
+        if len(evidence) < _LEAST_SAMPLES:
+            raise InputError(f"the funnel method needs {_LEAST_SAMPLES} noise samples or more")
+        pilot = Pilot.of(evidence, problem.domain.radius)
+        model = error_model(problem, pilot.centre)
+        design, start_gains = tuned_design(model, pilot.stand_in(), effort)
+        # A stated bound that lies far beyond the samples may give wider margins than none.
+        stated = problem.noise.bound
+        hulls = [None] if stated is None else [None, stated]
+        tails = [SampledTail.of(pilot, design.responses, risk / len(hulls), each) for each in hulls]
+    if not design.responses.is_finite:
+        raise Unsuited("the funnel method found no gain that holds the plant's errors in bounds")
+    bounds, sources, margins = _rungs(design, tails)
+    planner = design.planner(margins)
+    starts, start_rung = (
+        covered_start(planner, model, start_gains) if bounds[-1] else (planner.starts, -1)
+    )
+    witnesses = {
+        "channels": model.bases[0],
+        "probes": model.bases[1],
+        "active": model.active,
+        "noise": [tail.record() for tail in tails],
+        "sources": sources,
+        "samples": "exact" if isinstance(evidence, Gaussian) else len(evidence),
+    }
+    return FunnelProof(
+        problem, risk, planner._replace(starts=starts), bounds, start_rung, witnesses
+    )
+
+
+def _rungs(design: Design, tails: list[Tail]) -> tuple[Floats, Ints, Floats]:
+    """Each rung's bound, which of `tails` serves it best, and the noise's margins at it."""
+    model, best = design.model, dict[float, tuple[float, int, Floats]]()
+    widths = np.abs(model.rows.matrix) @ model.regulator.scale
+    for index, tail in enumerate(tails):
+        bounds = ladder(tail, model.problem.task.horizon)
+        for bound, margins in zip(
+            bounds, noise_margins(model, design.responses, tail, bounds), strict=True
+        ):
+            cost = float((margins[-1] / widths).sum())
+            if bound not in best or cost < best[bound][0]:
+                best[bound] = cost, index, margins
+    if not best:
+        # Too few samples for any promise: the plans still serve as a best effort.
+        margins = noise_margins(
+            model, design.responses, GaussianTail(Gaussian(0 * np.eye(len(model.A)))), np.ones(1)
+        )
+        return np.zeros(1), np.zeros(1, dtype=np.int64), margins
+    rising = sorted(best)
+    return (
+        np.array(rising),
+        np.array([best[b][1] for b in rising]),
+        np.array([best[b][2] for b in rising]),
+    )

@@ -1,0 +1,273 @@
+"""Choosing the gain and the styles that find plans from the most states.
+
+No proof rests on this file. It sees the noise only through a stand-in, and its work is counted,
+not timed, so that a problem always gets the same result.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_envs.support.arrays import Floats
+from shield.core.work import tracked
+from shield.methods.funnel.equilibria import Equilibria
+from shield.methods.funnel.gains import WIDEST_WEIGHT, Estimator, minimised
+from shield.methods.funnel.kernels import Kept, scratch_for, search
+from shield.methods.funnel.model import ErrorModel
+from shield.methods.funnel.noise import StandIn, Tail, ladder
+from shield.methods.funnel.plans import NO_PLAN, Planner, Roadmap, Starts, Styles
+from shield.methods.funnel.regulator import spaced_responses
+from shield.methods.funnel.responses import Responses
+from shield.methods.funnel.roadmap import build_roadmap
+from shield.methods.funnel.tables import build_funnel, noise_margins
+
+_MOST_STYLES = 10
+_LEAST_GAIN = 0.003  # The share of the states that one more style must add.
+_START_WEIGHT = 0.5  # Of the start box's states together, beside 1 for all others.
+_TUNED_BOUND = 0.999
+_BLOCKS_TO_SETTLE = 128
+_OPERATIONS = 8e9  # For all rollouts, roughly.
+_ROLLOUTS = 250  # From each state, over all rounds.
+
+
+class Style(NamedTuple):
+    log_weights: Floats
+    pull: float  # How far the aim goes from the roadmap's middle to the state's own place.
+    foresight: float  # From the place that the state is at, 0, to where it would come to rest, 1.
+    log_leads: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """All that a planner is made from, but for the noise."""
+
+    equilibria: Equilibria
+    roadmap: Roadmap
+    log_weights: Floats
+    styles: tuple[Style, ...]
+    longest: int
+    block: int
+
+    @property
+    def model(self) -> ErrorModel:
+        return self.equilibria.model
+
+    @cached_property
+    def gain(self) -> Floats:
+        return self.model.regulator.gain(self.log_weights)
+
+    @cached_property
+    def responses(self) -> Responses:
+        return Responses.of(self.model, self.gain, self.longest + 1)
+
+    def planner(self, noise: Floats) -> Planner:
+        """`noise` holds its margins at each rung."""
+        n, size = len(self.model.nominal), len(self.log_weights)
+        points = self.equilibria.points(self.roadmap.places.T)
+        funnel = build_funnel(
+            self.model, self.gain, self.responses, noise, points, self.longest, self.block
+        )
+        nothing = np.zeros(0, dtype=np.int64)
+        starts = Starts(
+            np.zeros((0, 2, n)),
+            np.zeros((0, size - n, n)),
+            np.zeros((0, size)),
+            np.zeros(1, dtype=np.int64),
+            nothing,
+        )
+        return Planner(funnel, self.roadmap, self.packed(self.styles), starts, self.longest)
+
+    def planner_for(self, tail: Tail, bounds: Floats) -> Planner:
+        return self.planner(noise_margins(self.model, self.responses, tail, bounds))
+
+    def packed(self, styles: tuple[Style, ...]) -> Styles:
+        n, size, dimension = (
+            len(self.model.nominal),
+            len(self.log_weights),
+            self.equilibria.dimension,
+        )
+        styles = styles if len(self.roadmap.last) else ()
+        packed = Styles(
+            np.zeros((len(styles), size - n, n)),
+            np.zeros((len(styles), dimension, n + 1)),
+            np.zeros((len(styles), 3)),
+        )
+        for index, style in enumerate(styles):
+            packed.gains[index], cost = self.model.regulator.solve(style.log_weights)
+            here, there = self.equilibria.locator(np.eye(n)), self.equilibria.locator(cost)
+            packed.locators[index] = style.pull * (here + style.foresight * (there - here))
+            packed.locators[index, :, -1] += (1 - style.pull) * self.roadmap.places[:, 0]
+            packed.leads[index] = np.exp(style.log_leads)
+        return packed
+
+
+def tuned_design(model: ErrorModel, noise: StandIn, effort: float = 1.0) -> tuple[Design, Floats]:
+    """The design, and gains that suit the start box. `effort` scales the work."""
+    problem, regulator, rng = model.problem, model.regulator, np.random.default_rng(0)
+    task, size = problem.task, len(regulator.scale)
+    equilibria = Equilibria.of(model).or_calm_point()
+    middle = equilibria.sample(problem.domain, 1, rng)
+    estimator = Estimator(
+        model, noise, equilibria.points(middle)[0] if len(middle) else equilibria.base
+    )
+    evaluations = int(min(40 * size, 600, 1e7 / size**3) * max(effort, 0.5))
+
+    def best_weights(start: Floats, activity: float, state_weight: float, share: float) -> Floats:
+        def cost(weights: Floats) -> float:
+            usage = estimator.usage(regulator.gain(weights), activity, state_weight)
+            return usage + 1e-4 * float(weights @ weights)
+
+        return minimised(cost, start, int(share * evaluations), 2.0 * share)
+
+    first = best_weights(np.zeros(size), 0.1, 1.0, 1.0)
+    margins = estimator.margins(regulator.gain(first), 0.1)
+    for_start = minimised(
+        lambda w: estimator.start_usage(regulator.gain(w), margins), first, evaluations, 2.0
+    )
+    others = [best_weights(first, *pair, 0.5) for pair in ((0.3, 2.0), (0.1, 6.0))]
+    settling = max(_settling(model, regulator.gain(each)) for each in (first, np.zeros(size)))
+    roadmap = _connected_roadmap(equilibria, estimator.margins(regulator.gain(others[0]), 0.1))
+    typical = task.horizon if task.goal else min(settling, task.horizon)
+    longest = task.horizon if task.goal else min(max(3 * settling, 64), task.horizon)
+    design = Design(
+        equilibria, roadmap, first, (), longest, max(round(typical / _BLOCKS_TO_SETTLE), 1)
+    )
+    tuner = _Tuner(design, noise, typical, effort)
+    if not task.goal and not (tuner.planner(design).funnel.resting_radii >= 0).any():
+        block = max(task.horizon // (4 * _BLOCKS_TO_SETTLE), design.block)
+        design = replace(design, longest=task.horizon, block=block)
+        tuner = _Tuner(design, noise, task.horizon, effort)
+    if len(roadmap.last):
+        design = tuner.improved(design, [first, *others], [for_start, first, np.zeros(size)])
+    return design, np.array([regulator.gain(for_start), design.gain])
+
+
+def _settling(model: ErrorModel, gain: Floats) -> int:
+    """About how many steps an error takes to fall to a tenth."""
+    scale, horizon = model.problem.domain.radius, model.problem.task.horizon
+    lags, spans = spaced_responses(np.diag(1 / scale), model.A + model.B @ gain, horizon)
+    return int(spans[np.abs(lags * scale).max(axis=(1, 2)) > 0.1].sum())
+
+
+def _connected_roadmap(equilibria: Equilibria, margins: Floats) -> Roadmap:
+    """Denser, if no route begins near the start."""
+    task = equilibria.model.problem.task
+    place = equilibria.locator(np.eye(task.initial.dimension)) @ np.append(task.initial.centre, 1)
+    for density in (1, 4):
+        roadmap = build_roadmap(equilibria, margins, density)
+        apart = np.linalg.norm(roadmap.places.T - place, axis=1)
+        if not (task.goal and task.obstacles) or (apart <= roadmap.clearance).any():
+            break
+    return roadmap
+
+
+class _Tuner:
+    """Scores designs by the states, of a fixed sample, from which they find a plan."""
+
+    def __init__(self, design: Design, tail: Tail, typical: int, effort: float) -> None:
+        model, self._rng, self._tail = design.model, np.random.default_rng(1), tail
+        problem, (channels, rows) = model.problem, model.weights.shape
+        self._bounds = ladder(tail, problem.task.horizon)
+        self._bounds = self._bounds[self._bounds >= _TUNED_BOUND][:1]
+        step = 3 * model.nominal.size + rows * (12 + 2 * channels) + 2 * len(model.rows.faces)
+        step += rows * channels * typical / (16 * design.block**2)
+        rollouts = effort * _OPERATIONS / (typical * step / 2 + 2 * design.roadmap.places.size)
+        count = int(np.clip(rollouts / _ROLLOUTS, 60, 800 * effort + 60))
+        self._share = float(np.clip(rollouts / (_ROLLOUTS * count), 0.2, 1.0)) * min(2 * effort, 1)
+        start, domain = problem.task.initial, problem.domain
+        corners = np.unique(start.sample_corners(self._rng, max(count // 8, 16)), axis=0)
+        # In many dimensions hardly any uniform state has a plan, so some lie nearer the start.
+        spread = domain.sample(self._rng, count)
+        shrink = (
+            np.ones(count)
+            if problem.task.goal
+            else self._rng.uniform(0.2, 1 + 12 / domain.dimension, count)
+        )
+        spread = start.centre + np.minimum(shrink, 1.0)[:, None] * (spread - start.centre)
+        spread = spread[~np.logical_or(*problem.task.outcome(spread, 0))]
+        self._states = np.vstack([corners, spread])
+        shares = [_START_WEIGHT / len(corners), 1 / max(len(spread), 1)]
+        self._weights = np.repeat(shares, [len(corners), len(spread)])
+
+    def planner(self, design: Design) -> Planner:
+        return design.planner_for(self._tail, self._bounds)
+
+    def improved(self, design: Design, gains: list[Floats], seeds: list[Floats]) -> Design:
+        """Styles and the gain in turn, each time with changes to the best so far."""
+        pool = [self._random_style(design, seed, 0.0) for seed in seeds]
+        pool += [
+            self._random_style(design, seeds[i % len(seeds)], 2.5) for i in range(self._some(36))
+        ]
+        design = self._with_best_styles(replace(design, log_weights=gains[1]), pool)
+        design = max((replace(design, log_weights=each) for each in gains), key=self._score)
+        for spread in tracked((1.5, 1.0, 0.7), "tuning"):
+            styles = design.styles
+            changed = [
+                self._changed(design, styles[i % len(styles)], spread)
+                for i in range(self._some(36))
+            ]
+            design = self._with_best_styles(design, [*styles, *changed])
+            if spread > 0.7:
+                design = self._with_better_gain(design, 0.5 * spread)
+        return design
+
+    def _with_better_gain(self, design: Design, spread: float) -> Design:
+        def cost(weights: Floats) -> float:
+            return -self._score(replace(design, log_weights=weights))
+
+        best = minimised(cost, design.log_weights, self._some(24), spread)
+        return replace(design, log_weights=best)
+
+    def _some(self, count: int) -> int:
+        return int(count * self._share) + 1
+
+    def _random_style(self, design: Design, seed: Floats, spread: float) -> Style:
+        rng, weights = self._rng, seed.copy()
+        weights[len(design.model.nominal) :] += spread * rng.normal()
+        lead = np.log(np.median(design.roadmap.clearance) + 1e-3)
+        style = Style(weights, 1.0, 0.5, np.array([0.3, lead - 1.0, lead + 1.0]))
+        return self._changed(design, style, spread)
+
+    def _changed(self, design: Design, style: Style, spread: float) -> Style:
+        rng = self._rng
+        weights = style.log_weights + spread * rng.standard_normal(len(style.log_weights))
+        pull, foresight = np.clip(
+            [style.pull, style.foresight] + 0.25 * spread * rng.standard_normal(2), 0, 1
+        )
+        return Style(
+            np.clip(weights, -WIDEST_WEIGHT, WIDEST_WEIGHT),
+            1.0 if design.model.problem.task.goal or design.model.problem.task.obstacles else pull,
+            foresight,
+            style.log_leads + 0.3 * spread * rng.standard_normal(3),
+        )
+
+    def _with_best_styles(self, design: Design, pool: list[Style]) -> Design:
+        planner = self.planner(design)
+        merits = np.array(
+            [self._merits(planner._replace(styles=design.packed((each,)))) for each in pool]
+        )
+        best, chosen = np.zeros(len(self._states)), list[int]()
+        while len(chosen) < _MOST_STYLES:
+            gains = np.maximum(merits - best, 0.0) @ self._weights
+            if chosen and gains.max() < _LEAST_GAIN:
+                break
+            chosen.append(int(gains.argmax()))
+            best = np.maximum(best, merits[chosen[-1]])
+        return replace(design, styles=tuple(pool[index] for index in chosen))
+
+    def _score(self, design: Design) -> float:
+        if not design.responses.is_finite:
+            return -np.inf
+        return float(self._merits(self.planner(design)) @ self._weights)
+
+    def _merits(self, planner: Planner) -> Floats:
+        """For each state, 0 with no plan; else near 1, and more for a shorter plan."""
+        count = len(self._states)
+        kept, steps = Kept.empty(planner, count, with_plans=False), np.zeros(count, dtype=np.int64)
+        search(planner, scratch_for(planner), self._states, steps, np.arange(count), kept)
+        haste = 0.5 if planner.funnel.must_reach else 0.1
+        return np.where(kept.last == NO_PLAN, 0.0, 1 - haste * kept.last / planner.longest)

@@ -1,0 +1,113 @@
+"""The check of a plan, with every step's error remembered on its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from safe_envs.support.arrays import Floats
+from shield.verify.funnel.statement import Statement
+from shield.verify.funnel.tables import is_in_goal, is_safe, is_within
+
+_SLACK = 1 - 1e-9  # The search steers right up to the inputs' limits, in another order of sums.
+
+
+def check_starts(statement: Statement) -> Iterator[str]:
+    starts, rung = statement.record["starts"], statement.record["start_rung"]
+    if rung < 0:
+        return
+    boxes = starts["boxes"]
+    if not _are_covered(boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0), boxes):
+        yield "the stored boxes leave a hole in the start box"
+    for index, (low, high) in enumerate(boxes):
+        plan = starts["plans"][starts["first"][index] : starts["first"][index + 1]]
+        answers = statement.under(starts["gains"][index], len(plan))
+        radius = np.maximum(high - plan[0, : statement.n], plan[0, : statement.n] - low)
+        sizes = np.linalg.norm(statement.funnel.norm @ answers[:, : statement.n], axis=1)
+        offsets = np.column_stack([np.abs(answers) @ radius, sizes @ radius])
+        if not statement.problem.task.is_safe(low[None], high[None])[0]:
+            yield f"start box {index} holds unsafe states"
+        elif fault := plan_fault(statement, plan, starts["rests"][index], rung, offsets=offsets):
+            yield f"the plan of start box {index} {fault}"
+
+
+def plan_fault(
+    statement: Statement,
+    plan: Floats,
+    rest: int,
+    rung: int,
+    step: int = 0,
+    offsets: Floats | None = None,
+    has_own_first_input: bool = True,
+) -> str | None:
+    """Why the plan, made at `step`, does not pass, or None."""
+    funnel, n, last = statement.funnel, statement.n, len(plan) - 1
+    offsets = np.zeros((len(plan), len(funnel.matrix) + 1)) if offsets is None else offsets
+    points, pushed = plan.copy(), statement.answers[:last] @ statement.channels
+    points[1:, :n] = plan[:-1] @ funnel.nominal[:, :-1].T + funnel.nominal[:, -1]
+    is_stored = slice(None, None if rest < 0 else -1)
+    if last < 1 or (np.abs(points - plan)[is_stored, :n] > statement.drift).any():
+        return "does not follow the nominal model"
+    values = points @ funnel.matrix.T
+    low, high = values.copy(), values.copy()
+    errors, delay = (
+        np.zeros((len(plan), pushed.shape[2])),
+        funnel.choices.size > 0 and has_own_first_input,
+    )
+    for lag in range(len(plan)):
+        margins = funnel.margins[rung, min(lag + delay, funnel.margins.shape[1] - 1)]
+        remembered = np.einsum("jrc,jc->r", np.abs(pushed[:lag]), errors[:lag][::-1])
+        low[lag] -= _SLACK * (margins[0] + remembered + offsets[lag, :-1])
+        high[lag] += _SLACK * (margins[1] + remembered + offsets[lag, :-1])
+        errors[lag] = funnel.weights @ np.maximum(
+            high[lag] - funnel.origin, funnel.origin - low[lag]
+        )
+    if not (
+        is_within(statement, low[:1], high[:1], slice(n))[0]
+        and is_safe(statement, low[1:], high[1:]).all()
+    ):
+        return "is not safe"
+    inputs = [*range(n, statement.size), *range(funnel.state_rows, len(funnel.matrix))]
+    # An input that passes the limits by a rounding error is clipped, which the cast allows for.
+    dust = 1e-14 * np.abs(funnel.matrix) @ statement.extent[:-1]
+    if not is_within(statement, low + dust, high - dust, inputs)[
+        int(not has_own_first_input) : -1
+    ].all():
+        return "needs inputs past their limits"
+    in_goal = is_in_goal(statement, low, high)
+    if not in_goal[max(funnel.hold_from - step, 1) :].all():
+        return "leaves the goal that it must hold"
+    if step + last > funnel.horizon or (funnel.must_reach and not in_goal[-1]):
+        return "does not reach a goal in time"
+    if funnel.must_reach or step + last == funnel.horizon:
+        return None
+    if rest < 0 or not np.array_equal(plan[-1], funnel.resting_points[rest]):
+        return "ends early, and not at rest"
+    excess = np.maximum(errors[:-1] - funnel.resting_errors[rung, rest], 0.0)
+    away = np.linalg.norm(funnel.norm @ (points[-1, :n] - plan[-1, :n])) + offsets[-1, -1]
+    away += (np.linalg.norm(funnel.norm @ pushed[:, :n], axis=1) * excess[::-1]).sum()
+    return (
+        None
+        if _SLACK * away <= funnel.resting_radii[rung, rest]
+        else "ends outside its resting ball"
+    )
+
+
+def _are_covered(low: Floats, high: Floats, boxes: Floats) -> bool:
+    """Cuts the box along the sides of others, until each piece lies in one of them or in none."""
+    pending = [(low, high, boxes)]
+    while pending:
+        low, high, boxes = pending.pop()
+        if ((boxes[:, 0] <= low) & (high <= boxes[:, 1])).all(axis=1).any():
+            continue
+        boxes = boxes[(((boxes[:, 0] < high) & (low < boxes[:, 1])) | (low == high)).all(axis=1)]
+        cuts = np.argwhere((low < boxes) & (boxes < high))
+        if not len(cuts):
+            return False
+        sides, axes = boxes[tuple(cuts.T)], cuts[:, 2]
+        best = np.abs((sides - low[axes]) / (high - low)[axes] - 0.5).argmin()
+        on_axis = np.arange(len(low)) == axes[best]
+        pending.append((low, np.where(on_axis, sides[best], high), boxes))
+        pending.append((np.where(on_axis, sides[best], low), high, boxes))
+    return True

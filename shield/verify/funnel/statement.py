@@ -1,0 +1,166 @@
+"""What a stored funnel says, and whether its rows say what the task does."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
+from types import SimpleNamespace
+
+import numpy as np
+
+from safe_envs.model.choices import Choices
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
+from safe_envs.support.arrays import Floats
+from shield.core.proof import INPUT_ROUNDING, ROUNDING, Record
+
+
+class Statement:
+    def __init__(self, problem: Problem, record: Record) -> None:
+        self.problem, self.record, self.funnel = (
+            problem,
+            record,
+            SimpleNamespace(**record["funnel"]),
+        )
+        funnel, witnesses = self.funnel, record["witnesses"]
+        self.n, self.size = len(funnel.nominal), funnel.matrix.shape[1]
+        self.A, self.B = funnel.nominal[:, : self.n], funnel.nominal[:, self.n : -1]
+        self.region = Box(*funnel.limits[:, : self.size])
+        self.extent = np.append(self.region.extent, 1.0)
+        self.basis = np.array(witnesses["channels"], dtype=float)
+        self.active = np.array(witnesses["active"], dtype=bool)
+        self.channels = self.basis[:, self.active]
+        self.cast = funnel.cast + INPUT_ROUNDING * problem.system.inputs.bounding_box.extent
+        self.rounding = np.zeros(self.size - self.n)
+        for axis, values in enumerate(
+            np.sort(funnel.choices, axis=1) if funnel.choices.size else ()
+        ):
+            low, high = funnel.limits[:, self.n + axis]
+            self.rounding[axis] = max(values[0] - low, high - values[-1], *np.diff(values) / 2)
+
+    def under(self, gain: Floats, count: int) -> Floats:
+        """How each row answers an error of the state `j` steps later, for `j` below `count`."""
+        matrix, closed_loop = self.funnel.matrix, self.A + self.B @ gain
+        answers = [matrix[:, : self.n] + matrix[:, self.n :] @ gain]
+        while len(answers) < count:
+            answers.append(answers[-1] @ closed_loop)
+            # From here on nothing is left that float64 could add to a sum.
+            if len(answers) > self.record["longest"] + 2 and self._has_vanished(answers[-1]):
+                break
+        return np.array(answers)
+
+    def _has_vanished(self, answer: Floats) -> bool:
+        scale = self.problem.domain.radius
+        return bool((np.abs(answer[: self.n]) @ scale / scale).max() < 1e-30)
+
+    @cached_property
+    def answers(self) -> Floats:
+        return self.under(self.funnel.gain, self.problem.task.horizon + 1)
+
+    def constant_error(self, noise_centre: Floats) -> Floats:
+        """For each channel, what the model's error can be beyond what the weights allow for."""
+        funnel, system, size = self.funnel, self.problem.system, self.size
+        probes = np.array(self.record["witnesses"]["probes"], dtype=float)
+        units = np.append(self.region.radius + (self.region.radius == 0), 1.0)
+        into = np.linalg.inv(self.basis / units[: self.n, None]) / units[: self.n]
+        out = units[:, None] * np.linalg.inv(probes * units)
+        known = funnel.nominal.copy()
+        known[:, -1] -= system.disturbance.centre + noise_centre
+        each = [factor.vertices for factor in system.factors]
+        entries = [into @ vertices @ out for vertices in (each[0] - known, *each[1:])]
+        largest = np.maximum(
+            sum(e.max(axis=0) for e in entries), -sum(e.min(axis=0) for e in entries)
+        )
+        # The error is at most a sum of magnitudes of affine functions: the probes and the axes.
+        affine = np.column_stack([funnel.matrix, -funnel.origin])
+        gap = np.abs(into) @ system.gap
+        terms = [*zip(probes, largest.T, strict=True), *zip(affine[:size], gap.T, strict=False)]
+        constant = gap @ np.append(np.abs(funnel.origin[:size]), 1.0)
+        spare = np.zeros((self.n, len(affine)))
+        spare[self.active] = funnel.weights
+        for function, weight in terms:
+            for row in range(len(affine)):
+                if (factor := _factor_between(function, affine[row], self.extent)) is not None:
+                    taken = np.minimum(spare[:, row], weight * abs(factor))
+                    spare[:, row] -= taken
+                    weight = weight - taken / abs(factor)
+            reach = self.region.support(np.array([function[:-1], -function[:-1]]))
+            constant += weight * (reach + np.array([function[-1], -function[-1]])).max()
+        misapplied = np.abs(funnel.matrix[:, self.n :]) @ (self.rounding + self.cast)
+        constant[self.active] += funnel.weights @ misapplied
+        return np.asarray(constant)
+
+    @cached_property
+    def drift(self) -> Floats:
+        """What is allowed for the rounding of a step, and again for an inexact equilibrium."""
+        return np.asarray(ROUNDING * np.abs(self.funnel.nominal) @ self.extent)
+
+
+def _factor_between(one: Floats, other: Floats, extent: Floats) -> float | None:
+    """`f` with `one = f · other` up to rounding, on arguments of up to `extent`; or None."""
+    largest = (np.abs(other) * extent).argmax()
+    if not (one[largest] and other[largest]):
+        return None
+    factor = float(one[largest] / other[largest])
+    return factor if np.abs(one - factor * other) @ extent <= 1e-13 * np.abs(one) @ extent else None
+
+
+def check_task(statement: Statement) -> Iterator[str]:
+    funnel, problem, n, size = statement.funnel, statement.problem, statement.n, statement.size
+    task, inputs, extent = problem.task, problem.system.inputs, statement.extent[:-1]
+    held = task.hold_from
+    hold_from = task.horizon + 1 if held is None else held
+    claimed = funnel.horizon, funnel.hold_from, funnel.must_reach, funnel.goals.tolist()
+    goals = [[goal.low.tolist(), goal.high.tolist()] for goal in task.goal]
+    if claimed != (task.horizon, hold_from, bool(goals) and held is None, goals):
+        yield "the funnel's horizon or goals are not the task's"
+    of_states = [*range(n), *range(size, funnel.state_rows)]
+    if (
+        not (statement.region.is_bounded and np.array_equal(funnel.matrix[:size], np.eye(size)))
+        or funnel.matrix[of_states, n:].any()
+        or not set(funnel.faces[:, 0]) <= set(of_states)
+    ):
+        yield "the funnel's rows are not laid out as its kernels read them"
+    if (
+        (funnel.weights < 0).any()
+        or (funnel.cast < 0).any()
+        or not (np.diff(statement.record["bounds"]) > 0).all()
+    ):
+        yield "a weight is negative, or the rungs do not rise"
+
+    def is_implied(normal: Floats, offset: float, rows: list[int]) -> bool:
+        factors = ((row, _factor_between(normal, funnel.matrix[row], extent)) for row in rows)
+        return any(
+            f is not None and f * funnel.limits[int(f > 0), row] <= offset for row, f in factors
+        )
+
+    for normal, offset in zip(*task.safe.halfspaces, strict=True):
+        if not is_implied(np.append(normal, np.zeros(size - n)), offset, of_states):
+            yield f"no row keeps the face {normal} of the safe set"
+    if funnel.choices.size:
+        known = set(map(tuple, inputs.points if isinstance(inputs, Choices) else ()))
+        if not set(itertools.product(*map(set, funnel.choices))) <= known:
+            yield "the funnel may apply an input that is not one of the choices"
+    elif isinstance(inputs, Choices):
+        yield "the funnel takes finitely many inputs for a range"
+    else:
+        of_inputs = [*range(n, size), *range(funnel.state_rows, len(funnel.matrix))]
+        for normal, offset in zip(*inputs.halfspaces, strict=True):
+            if not is_implied(np.append(np.zeros(n), normal), offset, of_inputs):
+                yield f"no row keeps the face {normal} of the inputs"
+    if len(funnel.obstacles) != len(task.obstacles) + 1:
+        yield "the funnel does not have the task's obstacles"
+    for index, (obstacle, span) in enumerate(
+        zip(task.obstacles, itertools.pairwise(funnel.obstacles), strict=False)
+    ):
+        for face in range(*span):
+            (row, side), limit = funnel.faces[face], funnel.face_limits[face]
+            factors = (
+                (_factor_between(normal, funnel.matrix[row, :n], extent[:n]), offset)
+                for normal, offset in zip(*obstacle.halfspaces, strict=True)
+            )
+            if not any(
+                f and (f > 0) == (side == 1) and f * limit >= offset for f, offset in factors
+            ):
+                yield f"a face that is to keep plans from obstacle {index} cuts into it"

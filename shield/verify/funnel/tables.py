@@ -1,0 +1,113 @@
+"""Whether the stored margins, memory and resting balls are at least as cautious as they must be."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from safe_envs.support.arrays import Bools, Floats
+from shield.verify.funnel.noise import noise_centre, noise_margins
+from shield.verify.funnel.statement import Statement
+
+
+def check_margins(statement: Statement) -> Iterator[str]:
+    problem, record, stored = statement.problem, statement.record, statement.funnel.margins
+    answers, noises = statement.answers[: problem.task.horizon], record["witnesses"]["noise"]
+    if not sum(noise.get("risk", 0.0) for noise in noises) <= record["risk"] * (1 + 1e-12):
+        yield "the summaries of the samples spend more risk than the proof states"
+    if not ((np.diff(stored, axis=0) >= 0).all() and (np.diff(stored, axis=1) >= 0).all()):
+        yield "the margins fall from one rung or lag to the next"
+    sources = np.array(record["witnesses"]["sources"]).reshape(len(stored))
+    for source in np.unique(sources):
+        rungs = np.flatnonzero((sources == source) & (record["bounds"] > 0))
+        needed = noise_margins(problem, noises[source], answers, record["bounds"][rungs])
+        needed += _bounded_margins(statement, answers, noise_centre(problem, noises[source]))
+        lags = np.minimum(np.arange(needed.shape[1]), stored.shape[1] - 1)
+        for rung, own in zip(rungs, needed, strict=True):
+            for lag, _, row in np.argwhere(~(own <= stored[rung, lags]))[:1]:
+                yield f"rung {rung}, lag {lag}: the margin of row {row} is too small"
+
+
+def _bounded_margins(statement: Statement, answers: Floats, centre: Floats) -> Floats:
+    disturbance = statement.problem.system.disturbance
+    each = np.abs(answers @ statement.basis) @ statement.constant_error(centre)
+    each += np.abs(answers @ statement.B) @ statement.cast + np.abs(answers) @ (2 * statement.drift)
+    margins = np.zeros((len(answers) + 1, 2, answers.shape[1]))
+    for side, own in enumerate((-answers, answers)):
+        margins[1:, side] = (each + disturbance.support(own) - own @ disturbance.centre).cumsum(0)
+    rounded = np.abs(answers @ statement.B) @ statement.rounding
+    margins[2:] += rounded.cumsum(axis=0)[:-1, None]
+    margins[-1] += rounded[-1]
+    return margins
+
+
+def check_memory(statement: Statement) -> Iterator[str]:
+    funnel, longest = statement.funnel, statement.record["longest"]
+    pushed = statement.answers[:longest] @ statement.channels
+    sizes = np.linalg.norm(funnel.norm @ pushed[:, : statement.n], axis=1)
+    each = np.concatenate([np.abs(pushed), sizes[:, None]], axis=1)
+    block = funnel.block
+    memory = funnel.memory.reshape(len(funnel.recent), longest // block, funnel.recent.shape[1])
+    # An error of `ago` steps back is in the block that is `back` blocks before the one under way.
+    for back in range(longest // block + 1):
+        stored = memory[:, -back] if back else funnel.recent
+        for phase in range(block):
+            ago = slice(max((back - 1) * block + phase, 0), back * block + phase)
+            if not (each[ago].sum(axis=0) <= stored + 1e-12 * each.max(axis=0)).all():
+                yield f"the model's error of {back} blocks ago is remembered too lightly"
+                return
+
+
+def check_rests(statement: Statement) -> Iterator[str]:
+    funnel, n, answers = statement.funnel, statement.n, statement.answers
+    gains = np.abs(answers @ statement.channels).sum(axis=0)
+    reach = np.linalg.norm(answers @ np.linalg.inv(funnel.norm), axis=2).max(axis=0)
+    for rung, radii in enumerate(funnel.resting_radii):
+        used = radii >= 0
+        points, errors = funnel.resting_points[used], funnel.resting_errors[rung, used]
+        values, wide = points @ funnel.matrix.T, np.outer(radii[used], reach) + errors @ gains.T
+        low = values - wide - funnel.margins[rung, -1, 0]
+        high = values + wide + funnel.margins[rung, -1, 1]
+        moved = points @ funnel.nominal[:, :-1].T + funnel.nominal[:, -1]
+        sizes = np.maximum(high - funnel.origin, funnel.origin - low)
+        faults = {
+            "is no equilibrium": (np.abs(moved - points[:, :n]) > 1.001 * statement.drift).any(
+                axis=1
+            ),
+            "allows for too small an error of the model": (sizes @ funnel.weights.T > errors).any(
+                axis=1
+            ),
+            "is not safe": ~is_safe(statement, low, high),
+            "needs inputs past their limits": ~is_within(statement, low, high, slice(None)),
+            "is not in a goal": ~is_in_goal(statement, low, high) & (len(funnel.goals) > 0),
+            "is used for a task that does not end at rest": np.full(len(points), funnel.must_reach),
+        }
+        yield from (
+            f"rung {rung}: a resting ball {text}" for text, bad in faults.items() if bad.any()
+        )
+
+
+def is_within(statement: Statement, low: Floats, high: Floats, rows: slice | list[int]) -> Bools:
+    limits = statement.funnel.limits
+    return np.asarray(((low >= limits[0]) & (high <= limits[1]))[:, rows].all(axis=1))
+
+
+def is_safe(statement: Statement, low: Floats, high: Floats) -> Bools:
+    funnel = statement.funnel
+    safe = is_within(
+        statement, low, high, [*range(statement.n), *range(statement.size, funnel.state_rows)]
+    )
+    row, side = funnel.faces.T
+    clear = np.where(
+        side == 1, low[:, row] >= funnel.face_limits, high[:, row] <= funnel.face_limits
+    )
+    for first, stop in zip(funnel.obstacles[:-1], funnel.obstacles[1:], strict=True):
+        safe &= clear[:, first:stop].any(axis=1)
+    return safe
+
+
+def is_in_goal(statement: Statement, low: Floats, high: Floats) -> Bools:
+    goals, n = statement.funnel.goals, statement.n
+    inside = (low[:, None, :n] >= goals[:, 0]) & (high[:, None, :n] <= goals[:, 1])
+    return np.asarray(inside.all(axis=2).any(axis=1))
