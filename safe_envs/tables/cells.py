@@ -40,11 +40,11 @@ _ONE_UNIT = (
     r"(\^?-?\d|[²³]|⁻[¹²])?"
 )
 _UNIT = re.compile(rf"(1 ?/ ?)?{_ONE_UNIT}([ /*·.]{{1,3}}{_ONE_UNIT}){{0,4}}", re.IGNORECASE)
-SUMMARY = re.compile(
-    r"(grand ?|sub-?)?(totals?|sum(me)?|mean|average|avg|median|std ?(dev)?|stdev|variance|rms"
-    r"|min(imum)?|max(imum)?|count|gesamt|mittelwert|moyenne)",
-    re.IGNORECASE,
+SUMMARIES = (
+    *("total", "sum", "mean", "average", "avg", "median", "std", "variance", "rms", "min", "max"),
+    *("count", "gesamt", "mittelwert", "moyenne"),
 )
+_SUMMARY = re.compile(rf"(grand ?|sub-?)?({'|'.join(SUMMARIES)})(s|me|imum| ?d?ev)?", re.IGNORECASE)
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -88,7 +88,7 @@ def is_unit(cell: str) -> bool:
 
 def is_summary(cell: str) -> bool:
     """Whether a tidy cell labels a row of totals or statistics."""
-    return bool(SUMMARY.fullmatch(cell.rstrip(":= ")))
+    return bool(_SUMMARY.fullmatch(cell.rstrip(":= ")))
 
 
 def is_number(cell: str) -> bool:

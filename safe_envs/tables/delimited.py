@@ -144,15 +144,12 @@ def _plain_numbers(
     if "#" in block or "" in lines or not lines or is_blank(lines[0]):
         lines = [line for _, line in _samples(0, lines)]
         block = "\n".join(lines)
-    letters = block.encode().translate(None, _NO_LETTERS).decode()
-    is_labelled = letters.strip("eET") and len(columns) < len(layout.filled)
-    if (
-        not lines
-        or "\0" in block
-        or mark == delimiter
-        or (is_labelled and cells.SUMMARY.search(letters))
-    ):
+    if not lines or "\0" in block or mark == delimiter:
         return None
+    if len(columns) < len(layout.filled):
+        letters = block.encode().translate(None, _NO_LETTERS).decode().lower()
+        if any(word in letters for word in cells.SUMMARIES):
+            return None
     if '"' in block:
         edged = f"\n{block}\n".replace(delimiter, "\n")
         if delimiter == cells.WHITESPACE or edged.count('\n"') + edged.count('"\n') != block.count(

@@ -98,8 +98,10 @@ def _is_stamp(cell: str) -> bool:
 
 def _as_header(text: str, width: int) -> list[str] | None:
     """A line as `width` headings, by any delimiter: a header may not have the samples'."""
-    text = headings.UNITS.sub("", re.sub(r"^[#% ]*(\w+: )?", "", text))
-    return next((row for d in _DELIMITERS if len(row := _cells(text, d)) == width), None)
+    text = re.sub(r"^[#% ]*(\w+: )?", "", text)
+    texts = (text, headings.UNITS.sub("", text))
+    rows = (_cells(each, delimiter) for delimiter in _DELIMITERS for each in texts)
+    return next((row for row in rows if len(row) == width), None)
 
 
 def _cells(text: str, delimiter: str) -> list[str]:

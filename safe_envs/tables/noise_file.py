@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -118,7 +119,17 @@ def _by_position(table: Table, dimension: int | None) -> tuple[list[int], Floats
                 f"index, a time or sorted noise: {_CHOOSE}"
             )
         kept.remove(place)
+    if dimension:
+        _require_rising([names[chosen[place]] for place in kept])
     return [chosen[place] for place in kept], rows if len(kept) == len(chosen) else rows[:, kept]
+
+
+def _require_rising(names: list[str]) -> None:
+    """Refuse headings such as `w2, w1`, which say that the columns are out of order."""
+    found = [re.fullmatch(r"(\D+)(\d{1,9})", "".join(headings.words(name))) for name in names]
+    numbers = [int(each[2]) for each in found if each and found[0] and each[1] == found[0][1]]
+    if len(numbers) == len(names) and min(numbers) < 2 and sorted(numbers) != numbers:
+        raise InputError(f"the columns are numbered out of order, from {names[0]!r} on: {_CHOOSE}")
 
 
 def _is_sorted(values: Floats) -> bool:

@@ -253,6 +253,7 @@ def test_options_and_context_settle_a_reading(content, options, expected, write)
         ("x,v,w1,w2\n1,2,3.5,4\n", {"states": "xv"}, "'x' may be a state and 'w1' its noise"),
         ("x set,v set,p,q\n1,2,3.5,4\n", {"states": "xv"}, "say which columns"),
         ("time,a\n1,0.5\n1,0.25\n2,1\n", {"states": "xv"}, r"shape \(3, 1\)"),
+        ("w2,w1\n" + CLEAN, {"states": "xv"}, "numbered out of order"),
         (CLEAN, {"columns": [2]}, "no column 2"),
         (CLEAN, {"columns": [0, 0]}, "twice"),
         (CLEAN, {"columns": "a"}, "must be a list"),
