@@ -14,6 +14,7 @@ from safe_envs.model.choices import InputSet, require_inputs
 from safe_envs.model.plants.linear import LinearPlant
 from safe_envs.model.plants.parametric import ParametricMatrices, parametric_factor
 from safe_envs.model.plants.plant import Plant
+from safe_envs.model.plants.statespace import read_models
 from safe_envs.model.plants.uncertainty import Factor, Parameter, spans_of
 from safe_envs.model.sets import Box, ConvexSet, require_set
 from safe_envs.support.arrays import Bools, Floats
@@ -76,6 +77,27 @@ class System:
         """
         factor, gap, exact = parametric_factor(function, ranges, nominal or {}, dt)
         return cls.from_factors([factor], inputs, disturbance, gap, exact if gap.any() else None)
+
+    @classmethod
+    def from_statespace(
+        cls,
+        models: Any,
+        inputs: InputSet,
+        *,
+        dt: float | None = None,
+        disturbance: ConvexSet | None = None,
+    ) -> System:
+        """Build a system from python-control's or SciPy's `StateSpace`. `C` and `D` are ignored.
+
+        Args:
+            models: One model, or a list of them as vertices.
+            inputs: The admissible inputs.
+            dt: How long inputs are held, for models in continuous time.
+            disturbance: A set that holds an unknown additive term of the discrete-time step.
+        """
+        A, B, hold = read_models(models, dt)
+        system = cls(A, B, inputs, disturbance=disturbance)
+        return system if hold is None else discretised(system, hold)
 
     @classmethod
     def from_factors(
