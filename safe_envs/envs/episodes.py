@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_envs.envs.rewards import RewardFunction, own_rewards, tracking
 from safe_envs.model.plants.system import per_row
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
@@ -39,7 +40,15 @@ class Episodes:
     one sequence of episodes, whatever the batch's size, the pins and the agent.
     """
 
-    def __init__(self, problem: Problem, count: int, sampling: str = "uniform") -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        count: int,
+        sampling: str = "uniform",
+        reward: RewardFunction | None = None,
+    ) -> None:
+        if reward is not None and not callable(reward):
+            raise InputError("reward must be a function of (states, inputs, successors)")
         if sampling not in SAMPLINGS:
             raise unknown("sampling", sampling, SAMPLINGS)
         system, horizon = problem.system, problem.task.horizon
@@ -49,7 +58,7 @@ class Episodes:
             f"running {count:,} episodes at once",
             "run fewer at a time",
         )
-        self.problem = problem
+        self.problem, self._reward = problem, reward
         self.states = np.zeros((count, states))
         self.steps = np.zeros(count, dtype=np.int64)
         self.points = np.tile(system.nominal_point, (count, 1))
@@ -101,12 +110,24 @@ class Episodes:
         noise = self._noise[self._rows, np.minimum(self.steps, task.horizon - 1)]
         moved = self.problem.system.plant.step(self.states, inputs, self.coefficients)
         moved += self.disturbances + noise
+        own = None if self._reward is None else self._own_rewards(self._reward, inputs, moved)
         np.copyto(self.states, moved, where=~self._decided[:, None])
         self.steps += ~self._decided
         succeeded, failed = task.outcome(self.states, self.steps)
         self._decided = succeeded | failed
+        if own is not None:
+            return Step(succeeded + own - failed, succeeded, failed)
         rewards = succeeded - self.problem.running_cost(inputs) - failed
+        if self.problem.reference is not None:
+            rewards += tracking(self.problem, self.states, self.steps, succeeded)
         return Step(rewards, succeeded, failed)
+
+    def _own_rewards(self, function: RewardFunction, inputs: Floats, moved: Floats) -> Floats:
+        """The function sees only the rows that take a step."""
+        rewards, rows = np.zeros(len(moved)), ~self._decided
+        if rows.any():
+            rewards[rows] = own_rewards(function, self.states[rows], inputs[rows], moved[rows])
+        return rewards
 
     def observe(self) -> Any:
         return self.problem.observe(self.states, self.steps)

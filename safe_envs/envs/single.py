@@ -11,6 +11,7 @@ import numpy as np
 
 from safe_envs.benchmarks.catalogue import load
 from safe_envs.envs.episodes import Episodes, merge_pins
+from safe_envs.envs.rewards import RewardFunction
 from safe_envs.envs.trails import RENDER_METADATA, Trails
 from safe_envs.model.choices import Choices
 from safe_envs.model.problem import OBSERVATION_LIMIT, Problem
@@ -27,7 +28,8 @@ class PlantEnv(gym.Env[Any, Any]):
     Observation: the state, with the problem's domain scaled to [-1, 1] and clipped at ±10; then
     the share of the horizon that is left. The parameters are never observed.
 
-    Reward: +1 on success, -1 on failure, less the problem's running cost.
+    Reward: +1 on success, -1 on failure, less the problem's running cost, plus its pay for being
+    near its reference.
 
     Start: each reset draws the parameters, a constant disturbance and the state. The options
     `parameters`, `disturbance` and `state` pin them; `info["in_range"]` is False if that takes
@@ -44,6 +46,8 @@ class PlantEnv(gym.Env[Any, Any]):
         render_mode: "rgb_array" or "human".
         sampling: Draw parameters and disturbance "uniform"ly or from the "corners".
         parameters: Values to pin in every episode.
+        reward: `function(states, inputs, successors)` on batches, in physical units. Its result
+            is added to the ±1, in place of the running cost and the reference's pay.
         **arguments: Passed to a built-in problem, such as `rooms=20`.
     """
 
@@ -55,12 +59,13 @@ class PlantEnv(gym.Env[Any, Any]):
         render_mode: str | None = None,
         sampling: str = "uniform",
         parameters: Mapping[str, Any] | None = None,
+        reward: RewardFunction | None = None,
         **arguments: Any,
     ) -> None:
         self.problem = problem_for_env(problem, render_mode, parameters, arguments)
         self.render_mode = render_mode
         self.observation_space, self.action_space = spaces_of(self.problem)
-        self._episodes = Episodes(self.problem, 1, sampling)
+        self._episodes = Episodes(self.problem, 1, sampling, reward)
         self._fixed = parameters
         # What has reached the env itself, which a shield checks whatever wrappers lie between.
         self.running, self.elapsed = False, 0

@@ -12,6 +12,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
 from safe_envs.envs.episodes import Episodes, merge_pins
+from safe_envs.envs.rewards import RewardFunction
 from safe_envs.envs.single import problem_for_env, read_actions, require_finite, spaces_of
 from safe_envs.envs.trails import RENDER_METADATA, Trails
 from safe_envs.model.problem import Problem
@@ -39,6 +40,7 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         sampling: str = "uniform",
         parameters: Mapping[str, Any] | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        reward: RewardFunction | None = None,
         **arguments: Any,
     ) -> None:
         self.num_envs = as_count(num_envs, "num_envs")
@@ -50,7 +52,7 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
             raise unknown("autoreset_mode", autoreset_mode, modes) from None
         self.metadata = {**RENDER_METADATA, "autoreset_mode": self._mode}
         self.render_mode = render_mode
-        self._episodes = Episodes(self.problem, self.num_envs, sampling)
+        self._episodes = Episodes(self.problem, self.num_envs, sampling, reward)
         self.single_observation_space, self.single_action_space = spaces_of(self.problem)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)

@@ -31,7 +31,7 @@ _SECTIONS = {
     "task": ("horizon", "safe", "initial", "goal", "obstacles", "hold_from"),
     "grid": ("low", "high", "cells"),
 }
-_TOP = (*_SECTIONS, "version", "name", "state_names", "cost", "parts")
+_TOP = (*_SECTIONS, "version", "name", "state_names", "cost", "reference", "parts")
 _ZIP = b"PK\x03\x04"
 
 Table = dict[str, Any]
@@ -94,6 +94,9 @@ def _problem(document: Table, path: Path) -> Problem:
         cells=cells,
         parts=_parts(document.get("parts", [])),
         cost=_text(document.get("cost", "effort"), "cost"),
+        reference=_box(document["reference"], "reference", states)
+        if "reference" in document
+        else None,
         name=_text(document["name"], "name") if "name" in document else path.stem,
         state_names=names,
     )

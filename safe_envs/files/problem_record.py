@@ -35,7 +35,7 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 def version_of(problem: Problem) -> int:
     """The earliest version that holds the problem, so that earlier releases read all they can."""
-    newer = problem.noise.bound, problem.task.hold_from
+    newer = problem.noise.bound, problem.task.hold_from, problem.reference
     return 2 if problem.is_discrete or any(each is not None for each in newer) else 1
 
 
@@ -62,6 +62,7 @@ def problem_record(problem: Problem) -> Record:
         "cells": problem.cells,
         "parts": [{"states": part.states, "inputs": part.inputs} for part in problem.parts],
         "cost": problem.cost,
+        **({} if problem.reference is None else {"reference": _set_record(problem.reference)}),
         "partitions": [
             {
                 "cells": partition.cells,
@@ -91,6 +92,7 @@ def restore_problem(record: Record) -> Problem:
         cells=record["cells"],
         parts=[Part(**part) for part in record["parts"]],
         cost=record["cost"],
+        reference=Box(**record["reference"]) if "reference" in record else None,
         name=record["name"],
         state_names=record["state_names"],
         partitions=[

@@ -45,7 +45,8 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
         "obstacles": _same_sets(first.task.obstacles, second.task.obstacles),
     }
     optional = {
-        "cost": first.cost == second.cost,
+        "cost": first.cost == second.cost
+        and _same_sets(*([p.reference] if p.reference else [] for p in (first, second))),
         "start box": _same_sets([first.task.initial], [second.task.initial]),
         "grid": _same_sets([first.domain], [second.domain]),
         "cells": first.cells == second.cells,

@@ -68,6 +68,8 @@ class Problem:
         parts: Subsystems to certify one by one, each taking the rest as a disturbance.
         cost: The running cost: "effort" (squared input), "consumption" (input above its
             minimum) or "none". It adds up to at most 0.5 an episode.
+        reference: A box of states that the reward draws the agent to, with infinite sides on the
+            axes that do not count. Being near it earns up to 10 an episode.
         name: Shown in reports.
         state_names: Shown on axes.
         partitions: Defaults for the interval method, the first being its default grid.
@@ -80,6 +82,7 @@ class Problem:
     cells: Sequence[int] | None = field(default=None, kw_only=True)
     parts: Sequence[Part] = field(default=(), kw_only=True)
     cost: str = field(default="effort", kw_only=True)
+    reference: Box | None = field(default=None, kw_only=True)
     name: str = field(default="custom", kw_only=True)
     state_names: Sequence[str] = field(default=(), kw_only=True)
     partitions: Sequence[Partition] = field(default=(), kw_only=True)
@@ -99,6 +102,10 @@ class Problem:
         self._check_grid()
         if self.cost not in COSTS:
             raise unknown("cost", self.cost, COSTS)
+        if self.reference is not None:
+            if not isinstance(self.reference, Box):
+                raise InputError(f"reference must be a Box, got {type(self.reference).__name__}")
+            require_set(self.reference, "reference", states)
         names = tuple(self.state_names) or tuple(f"x{axis}" for axis in range(states))
         if len(names) != states or not all(isinstance(each, str) for each in (self.name, *names)):
             raise InputError(f"name must be text, and state_names a list of {states} texts")
