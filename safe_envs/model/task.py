@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from safe_envs.model.sets import Box, ConvexSet, Polytope, require_set
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_count
-from safe_envs.support.limits import MAX_HORIZON
+from safe_envs.support.limits import MAX_BOXES, MAX_HORIZON
+
+_PAIRS = 2**20  # Of a box and a goal or an obstacle, compared at once.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,7 @@ class Task:
             boxes = (given,) if isinstance(given, Box) else () if given is None else given
             if not isinstance(boxes, Sequence) or not all(isinstance(box, Box) for box in boxes):
                 raise InputError(f"{field} must be a list of Boxes")
+            as_count(len(boxes), f"the number of boxes in {field}", least=0, most=MAX_BOXES)
             for index, box in enumerate(boxes):
                 require_set(box, f"{field}[{index}]", self.safe.dimension)
                 if not (box.low < box.high).all():
@@ -70,16 +74,19 @@ class Task:
     def is_safe(self, low: Floats, high: Floats) -> Bools:
         """Whether all of each box is safe. A point is a box with `low = high`."""
         safe = self.safe.contains(low) if low is high else self.safe.contains_boxes(low, high)
-        for obstacle in self.obstacles:
-            safe = safe & ~obstacle.overlaps_boxes(low, high)
-        return safe
+        return safe & ~_any_box(self._obstacles, np.less, high, low) if self.obstacles else safe
 
     def is_goal(self, low: Floats, high: Floats) -> Bools:
         """Whether each box lies within one goal."""
-        reached = np.zeros(low.shape[:-1], dtype=np.bool_)
-        for goal in self.goal:
-            reached |= goal.contains_boxes(low, high)
-        return reached
+        return _any_box(self._goals, np.less_equal, low, high)
+
+    @cached_property
+    def _goals(self) -> Floats:
+        return np.array([(box.low, box.high) for box in self.goal])
+
+    @cached_property
+    def _obstacles(self) -> Floats:
+        return np.array([(box.low, box.high) for box in self.obstacles])
 
     def outcome(self, states: Floats, steps: Ints | int) -> tuple[Bools, Bools]:
         """`(succeeded, failed)` for episodes that are at `states` after `steps` steps."""
@@ -91,3 +98,22 @@ class Task:
             return safe & over, ~safe
         succeeded = safe & self.is_goal(states, states)
         return succeeded, ~safe | (over & ~succeeded)
+
+
+def _any_box(boxes: Floats, below: Callable[..., Bools], first: Floats, second: Floats) -> Bools:
+    """Whether, for some box, its low corner is `below` `first` and `second` is `below` its high."""
+    found, chunk = np.zeros(first.shape[:-1], dtype=np.bool_), _PAIRS // (first.size + 1) + 1
+    if len(boxes) <= 2 * first.shape[-1]:  # The shorter of the two loops.
+        for at in range(len(boxes)):
+            found |= np.logical_and.reduce(
+                below(boxes[at, 0], first) & below(second, boxes[at, 1]), axis=-1
+            )
+        return found
+    for start in range(0, len(boxes), chunk):
+        some, holds = boxes[start : start + chunk].T, np.ones(1, dtype=np.bool_)
+        for axis, (low, high) in enumerate(some):
+            holds = (
+                holds & below(low, first[..., axis, None]) & below(second[..., axis, None], high)
+            )
+        found |= holds.any(axis=-1)
+    return found

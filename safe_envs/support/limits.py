@@ -7,6 +7,7 @@ from pathlib import Path
 from safe_envs.support.errors import InputError
 
 MAX_HORIZON = 100_000
+MAX_BOXES = 10_000  # Goals, and likewise obstacles.
 MAX_STATES = 500
 MAX_INPUTS = 250
 MAX_VERTICES = 65_536

@@ -22,6 +22,8 @@ from shield.core.records import stored_array, stored_list
 
 _CHUNK = 2**18
 _FURTHEST_GOAL = 1000  # In widths of the domain.
+# By dimension, the sides that get an edge on one axis: each adds a whole slice of cells.
+_MOST_SIDES, _MOST_SIDES_BEYOND = {1: 4096, 2: 256}, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,18 +51,27 @@ class Grid:
     @classmethod
     def fitted(cls, problem: Problem, edges: Sequence[Floats]) -> Grid:
         """The grid with these finite edges, fitted to the goals, obstacles and safe set."""
-        task = problem.task
-        boxes = [task.safe.bounding_box, *task.goal, *task.obstacles]
+        task, domain = problem.task, problem.domain
+
+        def size(box: Box) -> float:
+            return float(
+                np.prod((domain.nearest(box.high) - domain.nearest(box.low)) / domain.radius)
+            )
+
+        largest_first = (
+            sorted(each, key=size, reverse=True) for each in (task.goal, task.obstacles)
+        )
+        boxes = [task.safe.bounding_box, *itertools.chain(*largest_first)]
         sides = np.array([side for box in boxes for side in (box.low, box.high)])
         # A far side is brought in: padding grows with the grid, and would swamp its cells.
-        domain = problem.domain
         width = 2 * domain.radius
         reach = Box(domain.low - _FURTHEST_GOAL * width, domain.high + _FURTHEST_GOAL * width)
         nearest_goals = [reach.nearest(goal.nearest(domain.centre)) for goal in task.goal]
         kept = np.array([domain.low, domain.high, *nearest_goals])
         near = Box(kept.min(axis=0) - width, kept.max(axis=0) + width)
         sides = np.where(np.isfinite(sides), near.nearest(boxes[0].nearest(sides)), sides)
-        return cls(tuple(_snapped(own, sides[:, axis]) for axis, own in enumerate(edges)))
+        most = _MOST_SIDES.get(len(edges), _MOST_SIDES_BEYOND)
+        return cls(tuple(_snapped(own, sides[:, axis], most) for axis, own in enumerate(edges)))
 
     def record(self) -> list[Record]:
         return [{"edges": edges} for edges in self.edges]
@@ -111,14 +122,25 @@ class Grid:
 
     def classify(self, task: Task) -> tuple[Bools, Bools]:
         """Flat masks of the cells that lie in a goal, and of the other bounded safe ones."""
-        goal, live = np.empty((2, self.size), dtype=np.bool_)
+        safe, goal = np.empty(self.shape, dtype=np.bool_), np.zeros(self.shape, dtype=np.bool_)
         for start in range(0, self.size, _CHUNK):
-            span = slice(start, min(start + _CHUNK, self.size))
-            low, high = self.corners(np.arange(span.start, span.stop))
-            safe = task.is_safe(low, high)
-            goal[span] = safe & task.is_goal(low, high)
-            live[span] = safe & ~goal[span] & np.isfinite(high - low).all(axis=1)
-        return goal, live
+            cells = np.arange(start, min(start + _CHUNK, self.size))
+            safe.flat[cells] = task.safe.contains_boxes(*self.corners(cells))
+        for box in task.obstacles:
+            safe[self._between(box, partly=True)] = False
+        for box in task.goal:
+            goal[self._between(box, partly=False)] = True
+        bounded = np.pad(np.ones(self.cells, dtype=np.bool_), 1)
+        return (safe & goal).ravel(), (safe & ~goal & bounded).ravel()
+
+    def _between(self, box: Box, partly: bool) -> tuple[slice, ...]:
+        """The cells that lie in `box` or, if `partly`, that meet its interior."""
+        spans = []
+        for edges, low, high in zip(self.edges, box.low, box.high, strict=True):
+            first = edges.searchsorted(low, "right") - 1 if partly else edges.searchsorted(low)
+            stop = edges.searchsorted(high) if partly else edges.searchsorted(high, "right") - 1
+            spans.append(slice(first, stop))
+        return tuple(spans)
 
     def covering(self, values: Any, box: Box) -> tuple[slice, ...]:
         """Closed cells that cover `box`. Where it is flat on an edge, those on the better side."""
@@ -153,9 +175,9 @@ def _index(edges: Floats, points: Any) -> Any:
     return np.searchsorted(edges[1:-1], points, side="right")
 
 
-def _snapped(edges: Floats, sides: Floats) -> Floats:
-    """`edges` with `sides` among them, in place of the nearest where that is free to move."""
-    sides = np.unique(sides[np.isfinite(sides)])
+def _snapped(edges: Floats, sides: Floats, most: int) -> Floats:
+    """`edges` with the first `most` of `sides`, each in place of the nearest that may move."""
+    sides = np.array([*dict.fromkeys(sides[np.isfinite(sides)].tolist())][:most])
     keep = np.ones(len(edges), dtype=np.bool_)
     for side in sides:
         nearest = int(np.abs(edges - side).argmin())

@@ -83,8 +83,10 @@ class RangeMinima:
 
     def __init__(self, values: Any, longest: Sequence[int]) -> None:
         self._levels = [int(length).bit_length() for length in longest]
+        turns = itertools.cycle(np.argsort(self._levels)[::-1])
         while values.size * math.prod(self._levels) > _TABLE_ENTRIES and max(self._levels) > 1:
-            self._levels[int(np.argmax(self._levels))] -= 1
+            cut = next(turns)
+            self._levels[cut] = max(self._levels[cut] - 1, 1)
         table, dimension = values, values.ndim
         for axis in reversed(range(dimension)):
             layers, along = [table], axis - dimension

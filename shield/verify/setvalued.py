@@ -97,11 +97,18 @@ def _classify(task: Task, edges: list[Floats], size: int) -> tuple[Bools, Bools,
     for cells in np.array_split(np.arange(size), size // _CHUNK + 1):
         low, high = _corners(edges, cells)
         safe[cells] = boxes_within(task.safe, low, high)
-        for obstacle in task.obstacles:
-            safe[cells] &= ((high <= obstacle.low) | (low >= obstacle.high)).any(axis=1)
-        for box in task.goal:
-            goal[cells] |= boxes_within(box, low, high)
         bounded[cells] = np.isfinite(low).all(axis=1) & np.isfinite(high).all(axis=1)
+    shape = [len(each) - 1 for each in edges]
+    for box in task.obstacles:
+        meets = [
+            (e[1:] > a) & (e[:-1] < b) for e, a, b in zip(edges, box.low, box.high, strict=True)
+        ]
+        safe.reshape(shape)[np.ix_(*meets)] = False
+    for box in task.goal:
+        held = [
+            (e[:-1] >= a) & (e[1:] <= b) for e, a, b in zip(edges, box.low, box.high, strict=True)
+        ]
+        goal.reshape(shape)[np.ix_(*held)] = True
     return safe, goal, bounded
 
 

@@ -18,6 +18,7 @@ from shield.methods.setvalued.ranges import LEVEL_STRIDE, TOP_LEVEL, fill_table
 
 # Past this size a table gets fewer levels, and a wide box takes more reads.
 _TABLE_ENTRIES = 2**26
+_SPARE_LEVELS = 4  # That the solver may lose, beyond two on each axis.
 
 
 class Model(NamedTuple):
@@ -29,13 +30,20 @@ class Model(NamedTuple):
     masses: Ints
 
     @classmethod
-    def of(cls, problem: Problem, grid: Grid, cover: Cover, tables: int) -> Model:
+    def of(
+        cls, problem: Problem, grid: Grid, cover: Cover, tables: int, is_for_solving: bool = False
+    ) -> Model:
         """`tables` is how many tables will be held at once."""
         hull = [[cover.low.min(axis=0), cover.high.max(axis=0)]]
         boxes = np.concatenate([hull, np.stack([cover.low, cover.high], axis=1)])
         pad, disturbance = _padding(problem, grid), problem.disturbance_box
         widest = _successor_width(problem, grid) + boxes[0, 1] - boxes[0, 0]
-        levels = _levels(grid, widest, _TABLE_ENTRIES // tables)
+        levels, lost = _levels(grid, widest, _TABLE_ENTRIES // tables)
+        if is_for_solving and lost > 2 * len(levels) + _SPARE_LEVELS:
+            raise InputError(
+                f"a grid of {' x '.join(map(str, grid.cells))} cells would take hours, since one "
+                "step spreads a state over so many of them: use fewer cells"
+            )
         return cls(
             CellIndex.of(grid),
             np.stack([np.subtract(levels, 1), strides(levels) * grid.size], axis=1),
@@ -75,12 +83,15 @@ def _successor_width(problem: Problem, grid: Grid) -> Floats:
     return np.asarray(spread + own + 2 * problem.disturbance_box.radius)
 
 
-def _levels(grid: Grid, widest: Floats, entries: int) -> list[int]:
-    """How many levels a table has on each axis."""
+def _levels(grid: Grid, widest: Floats, entries: int) -> tuple[list[int], int]:
+    """How many levels a table has on each axis, and how many had to be left out."""
     levels = []
     for edges, width in zip(grid.edges, widest, strict=True):
         covered = np.searchsorted(edges, edges[1:-1] + width) - np.arange(len(edges) - 2)
         levels.append(int(min(covered.max() + 1, len(edges) - 1)).bit_length())
+    # Each level that is left out doubles the reads for the widest boxes, so the axes take turns.
+    lost = [0] * len(levels)
     while grid.size * math.prod(levels) > entries and max(levels) > 1:
-        levels[int(np.argmax(levels))] -= 1
-    return levels
+        axis = min(range(len(levels)), key=lambda at: (levels[at] == 1, lost[at], -levels[at]))
+        levels[axis], lost[axis] = levels[axis] - 1, lost[axis] + 1
+    return levels, sum(lost)

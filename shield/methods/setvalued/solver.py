@@ -69,7 +69,7 @@ def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValu
     goal, live = grid.classify(task)
     smoothing, cover = covers_for(problem, grid, noise, goal)
     smoothed = Smoothing(grid, smoothing)
-    model = Model.of(problem, grid, cover, tables=1)
+    model = Model.of(problem, grid, cover, tables=1, is_for_solving=True)
     boxes = len(cover.masses)
     if smoothing:
         # V then varies on the scale of the noise, and so does the best input.
