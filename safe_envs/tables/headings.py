@@ -18,6 +18,8 @@ NOT, LOOSELY, WITH_AFFIXES, PLAINLY, EXACTLY = range(5)
 UNITS = re.compile(r"\[(?!\d+\])[^][]*\]|\((?!\d+\))[^()]*\)|\{[^{}]*\}")
 _NOISE = {"noise", "error", "err", "residual", "resid", "res", "disturbance", "innovation"}
 _NOISE_LETTERS = {"w", "e", "d", "n", "δ", "η", "delta", "eta"}
+# Between spaces, a title such as "Speed log" can pass for a header.
+_TITLE_WORDS = {"log", "logs", "data", "test", "samples", "measurements", "recording"}
 _CLOCK = re.compile(
     r"(elapsed|sim|unix|utc|wall|local|sample)?"
     r"(time(stamp|step)?|date(time)?|elapsed|epoch|episode|index|idx|unnamed\d+|zeit|datum|temps)"
@@ -117,7 +119,8 @@ def require_order(headers: Sequence[Header], states: Sequence[str]) -> None:
     is_named = list(states) != [f"x{axis}" for axis in range(len(states))]
     for index, header in enumerate(headers):
         claims = _claims(header, states)
-        if (index == 0 and is_named) or all(claims):
+        is_header = index == 0 and not _TITLE_WORDS.intersection(map(str.casefold, header))
+        if (is_header and is_named) or all(claims):
             for axis, claim in enumerate(claims):
                 for column in (each for each in claim if claim[each] > claim.get(axis, NOT)):
                     raise InputError(

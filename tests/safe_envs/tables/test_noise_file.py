@@ -227,6 +227,7 @@ def test_what_is_bad_or_ambiguous_is_refused_with_its_place(content, message, wr
         ("x,x_dot\n1.5,2\n", {"states": ["x", "v"]}, [[1.5, 2]]),
         ("height_m,speed_m_s\n1.5,2\n", {"states": ["s", "v"]}, [[1.5, 2]]),
         ("Speed log\n1.5,2\n", {"states": ["position", "speed"]}, [[1.5, 2]]),
+        ("Speed log\n1.5 2\n", {"states": ["position", "speed"]}, [[1.5, 2]]),
         ("v,x\n1.5,2\n", {"states": "xv", "columns": [0, 1]}, [[1.5, 2]]),
         ("a [m],B [m]\n1.5,2\n", {"columns": ["b"]}, [[2]]),
         (mat(v=[1.0, 2], x=[3.0, 4]), {"states": "xv"}, [[3, 1], [4, 2]]),
@@ -301,6 +302,11 @@ def test_the_fast_parser_and_the_careful_one_agree(form, write, monkeypatch):
     assert read_noise(write(SAME[form])).tolist() == ROWS
     monkeypatch.setattr(delimited, "_plain_numbers", lambda *arguments: None)
     assert read_noise(write(SAME[form])).tolist() == ROWS
+
+
+def test_matlabs_oldest_format_is_known_by_its_name(tmp_path):
+    (tmp_path / "wind.mat").write_bytes(mat("4", w=np.array(ROWS)))
+    assert read_noise(tmp_path / "wind.mat").tolist() == ROWS
 
 
 def test_a_missing_file_a_folder_and_a_huge_file_are_refused(tmp_path):
