@@ -12,8 +12,10 @@ import numpy as np
 
 from safe_envs.benchmarks.anaesthesia import anaesthesia
 from safe_envs.benchmarks.drone import drone, drone_spring
+from safe_envs.benchmarks.obstacles import hall, robot
 from safe_envs.benchmarks.parking import parking
 from safe_envs.benchmarks.rooms import building, room
+from safe_envs.benchmarks.textbook import balance, cruise, lane, quadrotor
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_floats, require_shape, unknown
 
@@ -24,6 +26,12 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "building": building,
     "anaesthesia": anaesthesia,
     "parking": parking,
+    "balance": balance,
+    "lane": lane,
+    "cruise": cruise,
+    "quadrotor": quadrotor,
+    "robot": robot,
+    "hall": hall,
 }
 
 

@@ -19,6 +19,7 @@ from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_floats
 from shield.certification import storage
 from shield.core.alerts import GuaranteeWarning
+from shield.core.slack.guard import ValueProof
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +65,7 @@ class Certificate(storage.Contents):
         )
 
     def bound(self, x: ArrayLike, step: ArrayLike = 0) -> Any:
-        """A lower bound on the probability of success from `x` at `step`, under `control`."""
+        """A lower bound on the probability of success from `x` at `step`, under a shield."""
         states, steps, single = self._read(x, step, self.problem.task.horizon)
         values = self.unchecked_bounds(states, steps)
         return float(values[0]) if single else values
@@ -75,8 +76,19 @@ class Certificate(storage.Contents):
         if not self.unchecked_bounds(states, steps).all():
             message = "the bound is 0 at this state: the control is a best effort, with no promise"
             warnings.warn(message, GuaranteeWarning, stacklevel=2)
+        if not isinstance(self.proof, ValueProof) and "control" not in self._warned:
+            self._warned.add("control")
+            message = (
+                f"under the {self.method} method only Shield.control carries the bound: it "
+                "remembers a plan, which Certificate.control must search for anew and may not find"
+            )
+            warnings.warn(message, GuaranteeWarning, stacklevel=2)
         inputs = self.proof.best_controls(states, steps)
         return inputs[0] if single else inputs
+
+    @cached_property
+    def _warned(self) -> set[str]:
+        return set()
 
     def summary(self) -> dict[str, Any]:
         """JSON-ready facts. `start_bound` holds on the whole start box."""

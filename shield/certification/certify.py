@@ -17,7 +17,7 @@ from safe_envs.model.problem import Problem, as_cells
 from safe_envs.support.errors import InputError, as_count, as_probability, unknown
 from safe_envs.support.limits import memory_budget
 from shield.certification.certificate import Certificate, shown
-from shield.certification.choice import prove
+from shield.certification.choice import GOOD_START, prove
 from shield.certification.diagnosis import flaw_in
 from shield.certification.samples import doubts_about
 from shield.core.alerts import GuaranteeWarning
@@ -52,11 +52,12 @@ def certify(
 
     Args:
         problem: A `Problem`, a built-in name or a TOML file.
-        method: "setvalued", "interval", "tube", or "auto" to choose. On a problem with parts,
-            the grid methods work part by part.
+        method: "setvalued", "interval", "tube", "funnel", or "auto" to choose. On a problem with
+            parts, the grid methods work part by part.
         cells: Grid cells on each axis, of the problem or of each part; or one number for all.
         samples: How many noise samples to draw, an (N, n) array of independent ones, or "exact"
-            for Gaussian noise. By default a table's rows, else 200,000 (20,000 for "interval").
+            for Gaussian noise. By default a table's rows, else 200,000 (20,000 for "interval");
+            "funnel" takes a Gaussian exactly.
         confidence: The probability, over the samples, that the whole certificate holds.
         seed: For drawing samples. Keeping the best of several seeds voids the confidence.
         robust: False gives the unsafe baseline, which ignores uncertainty and disturbance.
@@ -104,7 +105,7 @@ def certify(
     attempt = prove(chosen, request)
     quantiles = NoiseQuantiles.of(request.noise.known_gaussian or request.noise.evidence)
     confidence = 1.0 if attempt.samples == "exact" else confidence
-    notes = _notes(request, attempt) | _noted(doubts)
+    notes = _notes(chosen, request, attempt) | _noted(doubts)
     return Certificate(
         problem, confidence, attempt.samples, bool(robust), attempt.proof, quantiles, notes
     )
@@ -174,21 +175,39 @@ def _positive(value: Any, field: str) -> float:
     return float(value)
 
 
-def _notes(request: Request, attempt: Attempt) -> dict[str, Any]:
+def _notes(method: Method | None, request: Request, attempt: Attempt) -> dict[str, Any]:
     """The summary's additions, with a warning where less was proven than was wanted."""
     notes, target = dict(attempt.notes), request.target
     if target is None:
         message = _flawed_task(request, attempt) or _too_few_samples(request, attempt)
+        if not message and (advice := _remedies(method, request, attempt)):
+            notes["diagnosis"] = advice
+            message = f"the start box is certified at only {shown(attempt.start)}. {advice}"
     else:
         reached = attempt.start >= target
         verdict = {"limited_by": None, "explanation": "The target is met."} if reached else {}
         own = {"target": target, "reached": reached, **notes["refinement"], **verdict}
+        if own["limited_by"] in ("plant", "parameter range") and not flaw_in(request.problem.task):
+            own["explanation"] = (
+                f"{own['explanation']} {_remedies(method, request, attempt)}".strip()
+            )
         notes["refinement"] = own
         short = f"the start box is certified at {shown(attempt.start)}, short of {target:g}"
         message = None if reached else f"{short}. {own['explanation']}"
     if message:
         warnings.warn(message, GuaranteeWarning, stacklevel=3)
     return notes
+
+
+def _remedies(method: Method | None, request: Request, attempt: Attempt) -> str:
+    """What to change for a bound that is poor, from the method that was named or else from any."""
+    if attempt.start >= (request.target or _USUAL_PROMISE) or request.cells or request.options:
+        return ""
+    able = methods_that(lambda each: each.is_automatic and not each.refusal(request.problem))
+    wanted = request.target or GOOD_START
+    return " ".join(
+        line for each in ([method] if method else able) for line in each.remedies(request, wanted)
+    )
 
 
 def _flawed_task(request: Request, attempt: Attempt) -> str | None:

@@ -6,27 +6,35 @@ Shares are fixed before any sample is seen. Which proof is kept may then depend 
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
-
-from safe_envs.model.matching import difference
 from safe_envs.model.noise import Gaussian
-from safe_envs.model.problem import Part
 from safe_envs.support.errors import InputError
+from shield.certification.parts import part_by_part
 from shield.certification.refine import refine
 from shield.core.method import Method, Unsuited
 from shield.core.noise_source import NoiseSource
 from shield.core.request import Attempt, Request
 from shield.core.slack.guard import ValueProof
-from shield.methods.compose.parts import part_problem, parts_refusal
-from shield.methods.compose.proofs import Maximum, Product, value_proofs
+from shield.methods.compose.parts import parts_refusal
+from shield.methods.compose.proofs import Maximum, value_proofs
 from shield.methods.table import either, methods_that
 
-# Below this bound on the start box, `auto` tries its second method too.
-_GOOD_START = 0.99
+GOOD_START = 0.99  # Below this bound on the start box, `auto` goes on to its next method.
+_GOOD_MEAN = 0.99  # Below this, a proof by parts is compared with one of the whole.
+_MOST_STATES_FOR_A_SECOND_OPINION = 24
 _SECOND_SHARE = 0.1
+_PLANNER_SHARE = 0.25
+
+
+class _Candidate(NamedTuple):
+    name: str
+    reason: str
+    may_reach: Callable[[Request, float], bool]
+    prove: Callable[[Request], Attempt]
 
 
 def prove(method: Method | None, request: Request, is_part: bool = False) -> Attempt:
@@ -34,11 +42,12 @@ def prove(method: Method | None, request: Request, is_part: bool = False) -> Att
     named = [method] if method else methods_that(lambda each: _is_asked_for(each, request))
     whole = [each.name for each in named if not each.works_by_parts]
     no_parts = parts_refusal(request.problem) or (whole and f"{whole[0]} has none")
-    if not no_parts:
-        return _part_by_part(method, request)
-    if request.cells is not None and len(request.cells) != request.problem.system.state_dimension:
-        raise InputError(f"cells are for a part, but {no_parts}")
-    return _whole(method, request) if method else _automatic(request, is_part)
+    if no_parts:
+        if request.cells and len(request.cells) != request.problem.system.state_dimension:
+            raise InputError(f"cells are for a part, but {no_parts}")
+    elif method or request.cells is not None:
+        return part_by_part(partial(prove, method, is_part=True), request)
+    return _whole(method, request) if method else _automatic(request, is_part, not no_parts)
 
 
 def _whole(method: Method, request: Request) -> Attempt:
@@ -52,49 +61,112 @@ def _whole(method: Method, request: Request) -> Attempt:
         raise InputError(f"{error}{advice}") from None
 
 
-def _automatic(request: Request, is_part: bool) -> Attempt:
-    first, *rest = _ranked(request, is_part)
-    choice = f"{first.name}: {first.rank(request).reason}"
-    if not rest:
-        return _noted(_whole(first, _for(first, request)), choice)
-    began, share, second = time.monotonic(), request.risk * _SECOND_SHARE, rest[0]
-    most = replace(request, risk=request.risk - share, seconds=0.7 * request.seconds)
-    one = _whole(first, _for(first, most))
-    if one.start >= (request.target or _GOOD_START) and not request.options:
-        return _noted(one, choice)
-    left = replace(request, risk=share, seconds=request.seconds - (time.monotonic() - began))
-    try:
-        other = _whole(second, _for(second, left))
-    except InputError as error:
-        if request.options:
-            raise
-        return _noted(one, f"{choice}; {second.name} was refused: {error}")
-    better = max(one, other, key=lambda attempt: attempt.start)
-    if not (isinstance(one.proof, ValueProof) and isinstance(other.proof, ValueProof)):
-        return _noted(better, f"{better.proof.method}: the better of {first.name}, {second.name}")
-    counts = [each.samples for each in (one, other) if each.samples != "exact"]
-    both = Attempt(Maximum([one.proof, other.proof]), max(counts, default="exact"), better.notes)
-    for alone, left_out in ((one, second.name), (other, first.name)):
-        if alone.start >= both.start and alone.proof.mean() >= both.proof.mean() - 1e-4:
-            return _noted(alone, f"{alone.proof.method}: {left_out} was tried too and adds nothing")
-    return _noted(both, f"the maximum of {first.name} and {second.name}: each is better somewhere")
+def _automatic(request: Request, is_part: bool, has_parts: bool) -> Attempt:
+    """Proofs by values come first, since their `control` needs no shield. A planner, which keeps
+    its bound in a shield's memory, is tried where they fall short, and kept if it does better."""
+    able, refusals = _able(request)
+    by_values = [each for each in able if issubclass(each.proof, ValueProof)]
+    is_free = not (is_part or request.options or request.cells)
+    planner = next((each for each in able if each not in by_values and is_free), None)
+    candidates = _candidates(by_values, request, has_parts)
+    if not (candidates or planner):
+        raise InputError(f"no method can certify this problem: {'; '.join(refusals)}")
+    spare = 0.0
+    if planner and _for(planner, request).noise.count != "exact":
+        spare = request.risk * (_PLANNER_SHARE if candidates else 1.0)
+    shares = [1.0] if len(candidates) == 1 else [1 - _SECOND_SHARE, _SECOND_SHARE]
+    deadline, wanted = time.monotonic() + request.seconds, request.target or GOOD_START
+    found: dict[str, Attempt] = {}
+    remarks, put_off = list[str](), []
+
+    def attempt(candidate: _Candidate, own: Request, time_share: float = 1.0) -> None:
+        seconds = time_share * (deadline - time.monotonic())
+        try:
+            found[candidate.name] = candidate.prove(replace(own, seconds=seconds))
+        except InputError as error:
+            if request.options or not (found or planner):
+                raise
+            remarks.append(f"{candidate.name} was refused: {error}")
+
+    for candidate, share in zip(candidates, shares, strict=False):
+        own = replace(request, risk=share * (request.risk - spare))
+        if planner and not candidate.may_reach(own, wanted):
+            put_off.append((candidate, own))
+            continue
+        attempt(candidate, own, 0.7 if share < 1 and not found else 1.0)
+        best = found.get(candidate.name)
+        is_good = best and best.start >= wanted and not request.options
+        if best and is_good and not (has_parts and best.proof.mean() < _GOOD_MEAN):
+            break
+    reasons = {each.name: each.reason for each in candidates}
+    kept = _joined(found, reasons) if found else None
+    if planner and not (kept and kept.start >= wanted):
+        own = replace(request, risk=spare, seconds=deadline - time.monotonic())
+        try:
+            planned = _whole(planner, _for(planner, own))
+        except InputError as error:
+            if not (found or put_off):
+                raise
+            planned = None
+            remarks.append(f"{planner.name} was refused: {error}")
+        for candidate, own in put_off:
+            if not planned or candidate.may_reach(own, max(planned.start, 1e-6)):
+                attempt(candidate, own)
+        kept = _joined(found, reasons) if found else None
+        if planned and not (kept and kept.start >= planned.start):
+            others = " or ".join(reasons) or "another method"
+            kept = _noted(planned, f"{planner.name}: no better start bound is in reach of {others}")
+    if kept is None:
+        raise InputError(f"no method can certify this problem: {'; '.join(remarks)}")
+    return _noted(kept, "; ".join([kept.notes["choice"], *remarks]))
 
 
-def _ranked(request: Request, is_part: bool) -> list[Method]:
-    """The methods worth trying, best first."""
+def _able(request: Request) -> tuple[list[Method], list[str]]:
+    """The methods that `auto` may try, and why the others cannot take the problem."""
     able, refusals = [], []
     for method in methods_that(lambda each: each.is_automatic):
-        fits_grid = request.cells is None or "cells" in method.options
         if _is_asked_for(method, request):
             able.append(method)
-        elif fits_grid and (not is_part or issubclass(method.proof, ValueProof)):
+        elif request.cells is None or "cells" in method.options:
             reason = method.refusal(request.problem)
-            refusals.append(reason)
+            refusals += [reason] if reason else []
             able += [] if reason else [method]
-    if not able:
-        raise InputError(f"no method can certify this problem: {'; '.join(map(str, refusals))}")
-    first, *rest = sorted(able, key=lambda method: -method.rank(request).priority)
-    return [first, *(method for method in rest if method.rank(request).priority > 0)]
+    return able, refusals
+
+
+def _candidates(methods: list[Method], request: Request, has_parts: bool) -> list[_Candidate]:
+    """The two at most that are worth trying, best first."""
+    ranked = sorted(methods, key=lambda method: -method.rank(request).priority)
+    ranked[1:] = [method for method in ranked[1:] if method.rank(request).priority > 0]
+    candidates = []
+    if has_parts:
+        by_parts = partial(part_by_part, partial(prove, None, is_part=True))
+        candidates.append(_Candidate("the proof by parts", "", lambda *_: True, by_parts))
+        is_small = request.problem.system.state_dimension <= _MOST_STATES_FOR_A_SECOND_OPINION
+        ranked = [method for method in ranked if is_small and not method.works_by_parts]
+    for method in ranked:
+        whole = partial(lambda one, own: _whole(one, _for(one, own)), method)
+        candidates.append(
+            _Candidate(method.name, method.rank(request).reason, method.may_reach, whole)
+        )
+    return candidates[:2]
+
+
+def _joined(found: dict[str, Attempt], reasons: dict[str, str]) -> Attempt:
+    """The maximum of the attempts, or one of them if the other adds nothing."""
+    names, attempts = list(found), list(found.values())
+    if len(names) == 1:
+        return _noted(
+            attempts[0], attempts[0].notes.get("choice", f"{names[0]}: {reasons[names[0]]}")
+        )
+    counts = [each.samples for each in attempts if each.samples != "exact"]
+    notes = max(attempts, key=lambda attempt: attempt.start).notes
+    proof = Maximum(value_proofs(each.proof for each in attempts))
+    both = Attempt(proof, max(counts, default="exact"), notes)
+    for alone, name, left_out in zip(attempts, names, names[::-1], strict=True):
+        if alone.start >= both.start and alone.proof.mean() >= proof.mean() - 1e-4:
+            return _noted(alone, f"{name}: {left_out} was tried too and adds nothing")
+    return _noted(both, f"the maximum of {' and '.join(names)}: each is better somewhere")
 
 
 def _is_asked_for(method: Method, request: Request) -> bool:
@@ -112,61 +184,4 @@ def _for(method: Method, request: Request) -> Request:
 
 
 def _noted(attempt: Attempt, choice: str) -> Attempt:
-    return replace(attempt, notes={"choice": choice, **attempt.notes})
-
-
-def _part_by_part(method: Method | None, request: Request) -> Attempt:
-    parts, distinct, which = request.problem.parts, list[Request](), []
-    for part in parts:
-        own = _part_request(request, part)
-        same = [index for index, other in enumerate(distinct) if _are_alike(own, other)]
-        which.append(same[0] if same else len(distinct))
-        distinct += [] if same else [own]
-    shares: dict[str, Any] = {
-        "risk": request.risk / len(distinct),
-        "seconds": request.seconds / len(distinct),
-        "memory": request.memory / len(distinct),
-        "target": request.target and 1 - (1 - request.target) / len(parts) * (1 - 1e-6),
-    }
-    attempts = [prove(method, replace(own, **shares), is_part=True) for own in distinct]
-    notes = dict(min(attempts, key=lambda attempt: attempt.start).notes)
-    if "choice" in notes:
-        notes["choice"] = f"{len(parts)} parts, one at a time, by {notes['choice']}"
-    if "explanation" in notes.get("refinement", ()):
-        text = f"For the weakest part: {notes['refinement']['explanation']}"
-        notes["refinement"] = {**notes["refinement"], "explanation": text}
-    proof = Product(request.problem, value_proofs(attempt.proof for attempt in attempts), which)
-    return Attempt(proof, max(attempt.samples for attempt in attempts), notes)
-
-
-def _part_request(request: Request, part: Part) -> Request:
-    problem, cells = part_problem(request.problem, part), request.cells
-    if cells is not None and len(cells) == request.problem.system.state_dimension:
-        cells = [cells[axis] for axis in part.states]
-    if cells is not None and len(cells) != len(part.states):
-        raise InputError(
-            f"cells has shape ({len(cells)},), but a part has {len(part.states)} states"
-        )
-    options = dict(request.options)
-    if "nominal" in options:
-        names = [parameter.name for parameter in problem.system.parameters]
-        given = options["nominal"]
-        options["nominal"] = (
-            {name: given[name] for name in names if name in given} if names else given
-        )
-    noise = request.noise.select(list(part.states))
-    return replace(request, problem=problem, noise=noise, cells=cells, options=options)
-
-
-def _are_alike(one: Request, other: Request) -> bool:
-    """Whether one proof serves both. Two columns of a log may differ in distribution."""
-    if one.noise.known_gaussian is None or one.cells != other.cells:
-        return False
-    if difference(one.problem, other.problem, also=("start box", "grid", "cells")):
-        return False
-    return np.array_equal(_nominal_point(one), _nominal_point(other))
-
-
-def _nominal_point(request: Request) -> Any:
-    system = request.problem.system
-    return system.pin(system.nominal_point[None], request.options.get("nominal", {}))
+    return replace(attempt, notes=attempt.notes | {"choice": choice})

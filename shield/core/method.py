@@ -60,6 +60,18 @@ class Method(ABC):
     def rank(self, request: Request) -> Rank:
         raise NotImplementedError
 
+    def may_reach(self, request: Request, bound: float) -> bool:
+        """A cheap and generous guess about the start box, by which `auto` skips hopeless tries."""
+        problem, count = request.problem, request.noise.count
+        can_draw_more = request.target is not None and request.noise.origin is not None
+        if isinstance(count, str) or problem.task.ends_at_goal or can_draw_more:
+            return True
+        return bound <= 1 - unseen_loss(problem, count, request.risk)
+
+    def remedies(self, request: Request, wanted: float) -> list[str]:
+        """Sentences on what change to the problem would bring its start bound up to `wanted`."""
+        return []
+
     def default_samples(self, noise: Noise) -> int | str:
         """How many to draw, or "exact", if the caller does not say."""
         return default_samples(noise)

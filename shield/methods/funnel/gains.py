@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,12 +9,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from safe_envs.support.arrays import Floats
+from shield.core.regulator import spaced_responses
 from shield.methods.funnel.check import HIGH, LOW
 from shield.methods.funnel.model import ErrorModel
 from shield.methods.funnel.noise import StandIn
-from shield.methods.funnel.regulator import spaced_responses
 
-WIDEST_WEIGHT = 14.0  # On a log scale.
 _POWER = 6  # Of the norm that stands in for the worst row.
 
 
@@ -89,40 +87,6 @@ class Estimator:
         first[: start.dimension] = 0
         shares = (np.maximum(peaks.max(axis=0), first) + 0.5 * margins) / self.room
         return _log_norm(np.append(shares, 4 * (peaks[len(peaks) * 3 // 4] / self.room).max()))
-
-
-def minimised(
-    cost: Callable[[Floats], float], start: Floats, evaluations: int, spread: float
-) -> Floats:
-    """A seeded evolution strategy, as the costs have kinks and plateaus. Returns the best found."""
-    rng, size = np.random.default_rng(0), len(start)
-    count = 4 + int(3 * np.log(size))
-    weights = np.log(count // 2 + 0.5) - np.log(np.arange(1, count // 2 + 1))
-    weights /= weights.sum()
-    effective = 1 / np.square(weights).sum()
-    memory, learning = (effective + 2) / (size + effective + 5), min(3 / (size + 2), 0.4)
-    mean, path, shape = start, np.zeros(size), np.ones(size)
-    best, least = start, _finite(cost, start)
-    for _ in range(evaluations // count):
-        draws = rng.standard_normal((count, size))
-        trials = np.clip(mean + spread * shape * draws, -WIDEST_WEIGHT, WIDEST_WEIGHT)
-        costs = np.array([_finite(cost, trial) for trial in trials])
-        order = costs.argsort()[: len(weights)]
-        if costs[order[0]] < least:
-            best, least = trials[order[0]], costs[order[0]]
-        mean = weights @ trials[order]
-        path = (1 - memory) * path + np.sqrt(memory * (2 - memory) * effective) * (
-            weights @ draws[order]
-        )
-        spread *= np.exp(0.5 * memory * (np.linalg.norm(path) / np.sqrt(size - 0.5) - 1))
-        shape = shape * np.exp(0.25 * learning * (weights @ np.square(draws[order]) - 1))
-    return best
-
-
-def _finite(cost: Callable[[Floats], float], point: Floats) -> float:
-    with np.errstate(all="ignore"):
-        value = cost(point)
-    return value if np.isfinite(value) else np.inf
 
 
 def _log_norm(shares: Floats) -> float:

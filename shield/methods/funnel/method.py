@@ -18,7 +18,7 @@ _MOST_STATES = 100
 
 
 class Funnels(Method):
-    name, proof = FunnelProof.method, FunnelProof
+    name, proof, is_automatic = FunnelProof.method, FunnelProof, True
 
     def solve(self, request: Request) -> FunnelProof:
         from shield.methods.funnel.solver import solve
@@ -27,6 +27,15 @@ class Funnels(Method):
 
     def default_samples(self, noise: Noise) -> int | str:
         return "exact" if isinstance(noise, Gaussian) else super().default_samples(noise)
+
+    def remedies(self, request: Request, wanted: float) -> list[str]:
+        from shield.methods.funnel.remedies import remedies
+
+        return remedies(request.problem, request.noise.evidence, wanted, request.samples_given)
+
+    def unseen_noise(self, request: Request, proof: FunnelProof, count: int) -> tuple[float, float]:
+        rate = 1 - proof.bounds[-1]
+        return rate, rate
 
     def sample_count(self, record: Record) -> Any:
         return record["witnesses"].get("samples")

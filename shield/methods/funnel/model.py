@@ -17,8 +17,8 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Bools, Floats
 from shield.core.proof import INPUT_ROUNDING, ROUNDING
+from shield.core.regulator import Regulator, spaced_responses
 from shield.methods.funnel.channels import candidate_bases
-from shield.methods.funnel.regulator import Regulator, spaced_responses
 from shield.methods.funnel.rows import Rows, region_of
 
 # Entries of the error that together take at most this share of any row's range are bounded once,

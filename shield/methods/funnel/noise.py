@@ -64,6 +64,10 @@ class StandIn(GaussianTail):
 
     jumps: Floats
 
+    @classmethod
+    def exactly(cls, noise: Gaussian) -> StandIn:
+        return cls(noise, np.zeros((noise.dimension, 1)))
+
     def margins(self, responses: Responses, risks: Floats) -> Floats:
         peaks = np.maximum.accumulate(np.linalg.norm(responses.lags @ self.jumps, axis=2))
         peaks = np.vstack([0 * peaks[0], peaks, peaks[-1]])

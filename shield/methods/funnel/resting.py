@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from safe_envs.support.arrays import Floats
+from shield.core.regulator import spaced_responses
 from shield.methods.funnel.check import HIGH, LOW, Funnel
 from shield.methods.funnel.model import ErrorModel
-from shield.methods.funnel.regulator import spaced_responses
 from shield.methods.funnel.responses import PADDING, Responses
 from shield.methods.funnel.rows import Rows
 

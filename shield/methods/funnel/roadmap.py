@@ -20,8 +20,32 @@ _NEIGHBOURS = 14
 _CHECKS_TO_AN_EDGE = 4
 
 
-def build_roadmap(equilibria: Equilibria, margins: Floats, density: int = 1) -> Roadmap:
+def build_roadmap(equilibria: Equilibria, margins: Floats) -> Roadmap:
     """`margins`, one for each row, are about what a plan must keep from every limit."""
+    roadmap = _sampled_roadmap(equilibria, margins, 1)
+    return _sampled_roadmap(equilibria, margins, 4) if _misses(equilibria, roadmap) else roadmap
+
+
+def is_cut_off(equilibria: Equilibria) -> bool:
+    """Whether there are routes to a goal, but obstacles keep the start from all of them."""
+    roadmap = build_roadmap(equilibria, np.zeros(len(equilibria.model.rows.matrix)))
+    return len(roadmap.last) > 0 and _misses(equilibria, roadmap)
+
+
+def _misses(equilibria: Equilibria, roadmap: Roadmap) -> bool:
+    """Whether no node can be seen from the start."""
+    task = equilibria.model.problem.task
+    if not (task.goal and task.obstacles):
+        return False
+    place = equilibria.locator(np.eye(task.initial.dimension)) @ np.append(task.initial.centre, 1)
+    near = roadmap.places.T[np.linalg.norm(roadmap.places.T - place, axis=1).argsort()[:16]]
+    ways = place + np.linspace(0, 1, 64)[:, None, None] * (near - place)
+    none = np.zeros(len(equilibria.model.rows.matrix))
+    room = _room(equilibria, ways.reshape(64 * len(near), len(place)), none).reshape(64, len(near))
+    return not (room >= np.linalg.norm(near - place, axis=1) / 126).all(axis=0).any()
+
+
+def _sampled_roadmap(equilibria: Equilibria, margins: Floats, density: int) -> Roadmap:
     problem, rng = equilibria.model.problem, np.random.default_rng(0)
     task, domain = problem.task, problem.domain
     if not task.goal:

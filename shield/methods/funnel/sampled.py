@@ -21,6 +21,7 @@ from shield.core.work import in_parallel
 from shield.methods.funnel.noise import StandIn
 from shield.methods.funnel.responses import Responses
 
+LEAST_SAMPLES = 8
 _PILOT_SHARE, _LEAST_PILOT = 0.05, 500
 _BINS = 256
 _MOST_DIRECTIONS = 768
@@ -56,7 +57,7 @@ class Pilot:
 
     def stand_in(self) -> StandIn:
         jumps = self.factor * 3 * np.maximum(self.extent - 3, 0.0)
-        return StandIn(Gaussian(self.factor @ self.factor.T), jumps)
+        return StandIn(Gaussian(self.factor @ self.factor.T, self.centre), jumps)
 
 
 @dataclass(frozen=True, eq=False)

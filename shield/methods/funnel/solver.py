@@ -13,29 +13,25 @@ from shield.core.proof import Evidence
 from shield.methods.funnel.model import error_model
 from shield.methods.funnel.noise import GaussianTail, StandIn, Tail, ladder
 from shield.methods.funnel.proof import FunnelProof
-from shield.methods.funnel.sampled import Pilot, SampledTail
+from shield.methods.funnel.sampled import LEAST_SAMPLES, Pilot, SampledTail
 from shield.methods.funnel.starts import covered_start
 from shield.methods.funnel.tables import noise_margins
 from shield.methods.funnel.tuning import Design, tuned_design
 
-_LEAST_SAMPLES = 8
 
-
-def solve(problem: Problem, evidence: Evidence, risk: float, effort: float = 1.0) -> FunnelProof:
-    """`effort` scales the work of tuning. Only the pilot's samples are seen by that."""
+def solve(problem: Problem, evidence: Evidence, risk: float) -> FunnelProof:
+    """The tuning sees only the pilot's samples, so that the others can bound what it chose."""
     tails: list[Tail]
     if isinstance(evidence, Gaussian):
         model = error_model(problem, evidence.mean)
-        design, start_gains = tuned_design(
-            model, StandIn(evidence, 0 * evidence.factor[:, :1]), effort
-        )
+        design, start_gains = tuned_design(model, StandIn.exactly(evidence))
         tails, risk = [GaussianTail(evidence)], 0.0
     else:
-        if len(evidence) < _LEAST_SAMPLES:
-            raise InputError(f"the funnel method needs {_LEAST_SAMPLES} noise samples or more")
+        if len(evidence) < LEAST_SAMPLES:
+            raise InputError(f"the funnel method needs {LEAST_SAMPLES} noise samples or more")
         pilot = Pilot.of(evidence, problem.domain.radius)
         model = error_model(problem, pilot.centre)
-        design, start_gains = tuned_design(model, pilot.stand_in(), effort)
+        design, start_gains = tuned_design(model, pilot.stand_in())
         # A stated bound that lies far beyond the samples may give wider margins than none.
         stated = problem.noise.bound
         hulls = [None] if stated is None else [None, stated]

@@ -34,9 +34,11 @@ class _Piece(NamedTuple):
     rest: int
 
 
-def covered_start(planner: Planner, model: ErrorModel, gains: Floats) -> tuple[Starts, int]:
+def covered_start(
+    planner: Planner, model: ErrorModel, gains: Floats, effort: float = 1.0
+) -> tuple[Starts, int]:
     """Plans for the whole start box at the highest rung that was reached, or none and -1."""
-    search = _Search(planner, model, gains)
+    search = _Search(planner, model, gains, effort)
     passes, fails, pieces = -1, len(planner.funnel.margins), list[_Piece]()
     rung = fails - 1
     while passes + 1 < fails:
@@ -58,14 +60,14 @@ def covered_start(planner: Planner, model: ErrorModel, gains: Floats) -> tuple[S
 
 
 class _Search:
-    def __init__(self, planner: Planner, model: ErrorModel, gains: Floats) -> None:
+    def __init__(self, planner: Planner, model: ErrorModel, gains: Floats, effort: float) -> None:
         self._planner, self._model, self._scratch = planner, model, scratch_for(planner)
         self._gains = [*gains, *planner.styles.gains[:_OWN_GAINS]]
         self._spreads = [self._spread_under(gain) for gain in self._gains]
         nothing = planner.starts.plans[:0]
         styles = range(len(planner.styles.gains))
         self._courses = [Course(planner.funnel.gain, nothing, NO_REST, each) for each in styles]
-        self._programs = _MOST_PROGRAMS
+        self._programs, self._tries = int(effort * _MOST_PROGRAMS), int(effort * _MOST_TRIES)
 
     def _spread_under(self, gain: Floats) -> Floats:
         """(lags, rows + 1, n): how far a unit of `δ` on each axis moves each row, and the norm."""
@@ -87,7 +89,7 @@ class _Search:
         if not task.is_safe(task.initial.low[None], task.initial.high[None])[0]:
             return []
         boxes, pieces = [task.initial], []
-        for _ in tracked(range(_MOST_TRIES), "start box"):
+        for _ in tracked(range(self._tries), "start box"):
             box = boxes.pop()
             if piece := self._piece(box, rung):
                 pieces.append(piece)

@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_envs.support.arrays import Floats
+from shield.core.evolution import WIDEST_WEIGHT, minimised
+from shield.core.regulator import spaced_responses
 from shield.core.work import tracked
 from shield.methods.funnel.equilibria import Equilibria
-from shield.methods.funnel.gains import WIDEST_WEIGHT, Estimator, minimised
+from shield.methods.funnel.gains import Estimator
 from shield.methods.funnel.kernels import Kept, scratch_for, search
 from shield.methods.funnel.model import ErrorModel
 from shield.methods.funnel.noise import StandIn, Tail, ladder
 from shield.methods.funnel.plans import NO_PLAN, Planner, Roadmap, Starts, Styles
-from shield.methods.funnel.regulator import spaced_responses
 from shield.methods.funnel.responses import Responses
 from shield.methods.funnel.roadmap import build_roadmap
 from shield.methods.funnel.tables import build_funnel, noise_margins
@@ -114,7 +115,7 @@ def tuned_design(model: ErrorModel, noise: StandIn, effort: float = 1.0) -> tupl
     estimator = Estimator(
         model, noise, equilibria.points(middle)[0] if len(middle) else equilibria.base
     )
-    evaluations = int(min(40 * size, 600, 1e7 / size**3) * max(effort, 0.5))
+    evaluations = int(min(40 * size, 600, 1e7 / size**3) * max(effort, 0.25))
 
     def best_weights(start: Floats, activity: float, state_weight: float, share: float) -> Floats:
         def cost(weights: Floats) -> float:
@@ -130,7 +131,7 @@ def tuned_design(model: ErrorModel, noise: StandIn, effort: float = 1.0) -> tupl
     )
     others = [best_weights(first, *pair, 0.5) for pair in ((0.3, 2.0), (0.1, 6.0))]
     settling = max(_settling(model, regulator.gain(each)) for each in (first, np.zeros(size)))
-    roadmap = _connected_roadmap(equilibria, estimator.margins(regulator.gain(others[0]), 0.1))
+    roadmap = build_roadmap(equilibria, estimator.margins(regulator.gain(others[0]), 0.1))
     typical = task.horizon if task.goal else min(settling, task.horizon)
     longest = task.horizon if task.goal else min(max(3 * settling, 64), task.horizon)
     design = Design(
@@ -151,18 +152,6 @@ def _settling(model: ErrorModel, gain: Floats) -> int:
     scale, horizon = model.problem.domain.radius, model.problem.task.horizon
     lags, spans = spaced_responses(np.diag(1 / scale), model.A + model.B @ gain, horizon)
     return int(spans[np.abs(lags * scale).max(axis=(1, 2)) > 0.1].sum())
-
-
-def _connected_roadmap(equilibria: Equilibria, margins: Floats) -> Roadmap:
-    """Denser, if no route begins near the start."""
-    task = equilibria.model.problem.task
-    place = equilibria.locator(np.eye(task.initial.dimension)) @ np.append(task.initial.centre, 1)
-    for density in (1, 4):
-        roadmap = build_roadmap(equilibria, margins, density)
-        apart = np.linalg.norm(roadmap.places.T - place, axis=1)
-        if not (task.goal and task.obstacles) or (apart <= roadmap.clearance).any():
-            break
-    return roadmap
 
 
 class _Tuner:

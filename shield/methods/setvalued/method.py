@@ -13,6 +13,7 @@ from shield.core.noise_source import unseen_loss
 from shield.core.proof import Record
 from shield.core.refinement import Progress, more_samples, require_within, sample_ladder
 from shield.core.request import Attempt, Request
+from shield.methods.setvalued.forecast import drift_ceiling
 from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.sampled import Sampled
 from shield.methods.setvalued.solver import checked_cells, memory_needed, solve, solve_on
@@ -39,6 +40,9 @@ class SetValued(Method):
             return Rank(10, "a grid was given")
         reason = "the task needs a grid" if task.goal or task.obstacles else "a fine grid fits"
         return Rank(3 if states <= 2 else 1 if states <= 4 else 0, reason)
+
+    def may_reach(self, request: Request, bound: float) -> bool:
+        return super().may_reach(request, bound) and bound <= drift_ceiling(request.problem)
 
     def refinements(self, request: Request, progress: Progress) -> Iterator[Attempt]:
         """Finer grids cost no risk, since the confidence is about the noise alone."""

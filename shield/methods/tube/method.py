@@ -9,6 +9,7 @@ from shield.core.method import Method, Rank
 from shield.core.proof import Record
 from shield.core.request import Request
 from shield.methods.tube.proof import TubeProof, refusal
+from shield.methods.tube.selection import forecast
 from shield.methods.tube.solver import solve
 
 
@@ -27,6 +28,11 @@ class Tubes(Method):
     def rank(self, request: Request) -> Rank:
         states = request.problem.system.state_dimension
         return Rank(2, f"a grid over {states} states would be coarse")
+
+    def may_reach(self, request: Request, bound: float) -> bool:
+        return super().may_reach(request, bound) and bound <= forecast(
+            request.problem, request.noise.evidence
+        )
 
     def unseen_noise(self, request: Request, proof: TubeProof, count: int) -> tuple[float, float]:
         """Its box of noise has only a share of the risk, and its losses add up."""

@@ -7,8 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr
 
+from safe_envs.model.noise import Gaussian
+from safe_envs.model.plants.linear import LinearPlant
+from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
+from shield.core.proof import Evidence
 from shield.core.work import tracked
+from shield.methods.tube.candidates import candidate_plans, narrowed
 from shield.methods.tube.chains import follow
 from shield.methods.tube.mean_model import MeanModel
 from shield.methods.tube.noise_bounds import NoiseBounds
@@ -18,7 +23,7 @@ from shield.methods.tube.tubes import DEADLINE
 MOST_PLANS = 6
 _LEAST_GAIN = 5e-4
 _DOMAIN_POINTS, _START_POINTS = 768, 128
-_STEPS, _DEADLINES = 60, 10
+_STEPS, _FORECAST_STEPS, _DEADLINES = 60, 500, 10
 
 
 def select(model: MeanModel, candidates: Sequence[Plan], noise: NoiseBounds) -> list[Plan]:
@@ -49,16 +54,41 @@ def select(model: MeanModel, candidates: Sequence[Plan], noise: NoiseBounds) -> 
     return chosen
 
 
+def forecast(problem: Problem, evidence: Evidence) -> float:
+    """1 if some plan looks good from the start box, 0 if none looks good anywhere."""
+    if problem.task.horizon <= _STEPS or not isinstance(problem.system.plant, LinearPlant):
+        return 1.0
+    if not isinstance(evidence, Gaussian):
+        evidence = Gaussian(np.atleast_2d(np.cov(evidence.T, bias=True)), evidence.mean(axis=0))
+    rng, noise = np.random.default_rng(0), (evidence.mean, evidence.covariance)
+    points = np.vstack(
+        [problem.task.initial.sample_corners(rng, 32), problem.domain.sample(rng, 96)]
+    )
+    with np.errstate(all="ignore"):
+        model = MeanModel(problem)
+        plans = candidate_plans(model)
+        plans.sort(key=lambda plan: np.fmin(_guess(model, plan, points, *noise), 1).mean())
+        best = [*plans[:3], *narrowed(model, plans[0])[:3]] if plans else []
+        losses = [_guess(model, plan, points, *noise, _FORECAST_STEPS) for plan in best]
+    least = np.min([*losses, np.ones(len(points))], axis=0)
+    return 1.0 if least[:32].max() < 0.5 else 1e-3 * float(least.min() < 0.5)
+
+
 def _guess(
-    model: MeanModel, plan: Plan, points: Floats, mean: Floats, covariance: Floats
+    model: MeanModel,
+    plan: Plan,
+    points: Floats,
+    mean: Floats,
+    covariance: Floats,
+    steps: int = _STEPS,
 ) -> Floats:
     """The plan's chance of failure from each point if the noise were Gaussian, from a few terms."""
     horizon = model.problem.task.horizon
-    chains = follow(model, plan, min(horizon, _STEPS))
+    chains = follow(model, plan, min(horizon, steps))
     directions, excesses = chains.directions[DEADLINE], chains.excesses[DEADLINE]
     length, before = len(excesses), directions[:-1]
     losses = np.full(len(points), np.inf)
-    if length == 0 or (length < min(horizon, _STEPS) and directions[-1].any()):
+    if length == 0 or (length < min(horizon, steps) and directions[-1].any()):
         return losses
     limits = plan.offsets - (excesses + model.push(before) + before @ mean).cumsum(axis=0)
     variances = ((before @ covariance) * before).sum(axis=-1).cumsum(axis=0)

@@ -1,0 +1,48 @@
+"""Whether the default grid is too coarse for the plant, found without solving on it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from safe_envs.model.plants.linear import LinearPlant
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Floats
+from safe_envs.support.errors import InputError
+from shield.core.evolution import minimised
+from shield.core.regulator import Regulator, spaced_responses
+from shield.methods.setvalued.solver import checked_cells
+
+_CHEAP = 1_000_000  # Cells times steps that are solved sooner than they are judged.
+_DOUBTFUL, _HOPELESS = 1.2, 2.0
+
+
+def drift_ceiling(problem: Problem) -> float:
+    """1 unless the half cell that is lost at each step is more than linear feedback can hold.
+
+    Then 0, or a little more where a better controller might still hold it.
+    """
+    try:
+        cells, system, task = checked_cells(problem, None), problem.system, problem.task
+    except InputError:
+        return 0.0
+    if math.prod(cells) * task.horizon <= _CHEAP:
+        return 1.0
+    if not isinstance(system.plant, LinearPlant):
+        return 1.0 if len(cells) <= 3 else 1e-3
+    A, B, _ = system.split(system.matrices(system.nominal_point[None])[0])
+    regulator, drift = Regulator.of(problem, A, B), problem.domain.radius / cells
+    room = regulator.scale.copy()
+    if task.goal:
+        room[: len(A)] = np.minimum(room[: len(A)], np.max([g.radius for g in task.goal], axis=0))
+
+    def usage(log_weights: Floats) -> float:
+        gain = regulator.gain(log_weights)
+        rows = np.vstack([np.eye(len(A)), gain]) / room[:, None]
+        lags, spans = spaced_responses(rows, A + B @ gain, task.horizon)
+        return float((spans @ (np.abs(lags) @ drift)).max())
+
+    with np.errstate(all="ignore"):
+        least = usage(minimised(usage, np.zeros(len(room)), 200, 2.0))
+    return 1.0 if least < _DOUBTFUL else 1e-3 if least < _HOPELESS else 0.0
