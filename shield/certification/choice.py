@@ -67,7 +67,8 @@ def _automatic(request: Request, is_part: bool, has_parts: bool) -> Attempt:
     able, refusals = _able(request)
     by_values = [each for each in able if issubclass(each.proof, ValueProof)]
     is_free = not (is_part or request.options or request.cells)
-    planner = next((each for each in able if each not in by_values and is_free), None)
+    planners = [each for each in able if each not in by_values and is_free]
+    planner = max(planners, key=lambda each: each.rank(request).priority, default=None)
     candidates = _candidates(by_values, request, has_parts)
     if not (candidates or planner):
         raise InputError(f"no method can certify this problem: {'; '.join(refusals)}")
@@ -115,7 +116,10 @@ def _automatic(request: Request, is_part: bool, has_parts: bool) -> Attempt:
         kept = _joined(found, reasons) if found else None
         if planned and not (kept and kept.start >= planned.start):
             others = " or ".join(reasons) or "another method"
-            kept = _noted(planned, f"{planner.name}: no better start bound is in reach of {others}")
+            kept = _noted(
+                planned,
+                f"{planner.name}: {planner.rank(request).reason}, and {others} would not do better",
+            )
     if kept is None:
         raise InputError(f"no method can certify this problem: {'; '.join(remarks)}")
     return _noted(kept, "; ".join([kept.notes["choice"], *remarks]))

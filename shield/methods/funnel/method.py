@@ -9,7 +9,7 @@ import numpy as np
 
 from safe_envs.model.noise import Gaussian, Noise
 from safe_envs.model.problem import Problem
-from shield.core.method import Method
+from shield.core.method import Method, Rank
 from shield.core.proof import Record
 from shield.core.request import Request
 from shield.methods.funnel.proof import FunnelProof
@@ -27,6 +27,9 @@ class Funnels(Method):
 
     def default_samples(self, noise: Noise) -> int | str:
         return "exact" if isinstance(noise, Gaussian) else super().default_samples(noise)
+
+    def rank(self, request: Request) -> Rank:
+        return Rank(1, "it needs no grid")
 
     def remedies(self, request: Request, wanted: float) -> list[str]:
         from shield.methods.funnel.remedies import remedies

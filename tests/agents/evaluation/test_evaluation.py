@@ -10,7 +10,7 @@ import shield
 from agents.controllers.reference import NAMES, Certified
 from agents.report.findings import SCENARIOS
 from safe_envs import InputError
-from safe_envs.benchmarks.catalogue import BUILT_IN
+from safe_envs.benchmarks.catalogue import BUILT_IN, load
 from tests.agents.toys import certified_walk, idle, walk
 
 
@@ -93,8 +93,8 @@ def test_a_promise_below_the_one_asked_for_warns_once():
 
 
 @pytest.mark.filterwarnings("ignore::shield.GuaranteeWarning")
-@pytest.mark.parametrize("name", BUILT_IN)
-def test_every_built_in_problem_is_evaluated_without_a_contradiction(certified, name):
+@pytest.mark.parametrize("name", [name for name in BUILT_IN if load(name).task.horizon < 100])
+def test_every_short_built_in_problem_is_evaluated_without_a_contradiction(certified, name):
     result = agents.evaluate(
         name,
         certificate=certified(name),

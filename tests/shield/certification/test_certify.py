@@ -16,7 +16,7 @@ from tests import plants
     [
         ("drone", "setvalued"),
         ("room", "setvalued"),
-        ("building", "setvalued"),
+        ("building", "tube"),
         ("anaesthesia", "tube"),
     ],
 )
@@ -105,9 +105,9 @@ def test_bad_arguments_name_their_cause(name, arguments, cause):
 
 
 def test_a_problem_that_no_method_takes_says_why():
-    building = safe_envs.load("building")
-    task = replace(building.task, goal=[Box([22, 39] * 5, [23, 46] * 5)])
-    with pytest.raises(InputError, match="10 states are too many for a grid.*goal"):
+    building = safe_envs.load("building", rooms=51)
+    task = replace(building.task, goal=[Box([22, 39] * 51, [23, 46] * 51)])
+    with pytest.raises(InputError, match="102 states are too many for a grid.*goal.*funnel"):
         shield.certify(replace(building, task=task), samples=1000)
 
 

@@ -117,8 +117,10 @@ def test_it_certifies_stores_loads_verifies_and_shields(tmp_path):
 
 
 def test_auto_and_the_command_line_know_it(capsys):
-    certificate = shield.certify(replace(LINE, noise=Gaussian([[1e-30]])))
-    assert certificate.summary()["choice"] == "still: the plant is at rest"
+    # So few samples leave the proofs by values no hope, and they come first.
+    task = replace(LINE.task, horizon=5000)
+    certificate = shield.certify(replace(LINE, task=task, noise=Gaussian([[1e-30]])))
+    assert certificate.summary()["choice"].startswith("still: the plant is at rest")
     assert (certificate.samples, certificate.confidence) == ("exact", 1.0)
     assert main(["certify", "drone", "--method", "still"]) == 2
     assert "reaches no goal; try the method setvalued or interval" in capsys.readouterr().err
@@ -128,7 +130,7 @@ def test_it_is_refined_and_diagnosed():
     wide = replace(LINE, task=replace(LINE.task, initial=Box([-1.8], [1.8])))
     with pytest.warns(shield.GuaranteeWarning, match="as far as still can tell"):
         shield.certify(wide, method="still", target=0.9)
-    assert shield.certify(wide).summary()["choice"].startswith("setvalued: the better of still")
+    assert shield.certify(wide).method == "setvalued"
 
 
 def test_a_proof_with_no_q_joins_no_maximum():
