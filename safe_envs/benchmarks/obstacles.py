@@ -42,7 +42,12 @@ def robot(mass: Range = (0.85, 1.15)) -> Problem:
     )
     noise = independent(2e-3, 2e-3, 0.01, 0.01)
     return Problem(
-        _point_mass(2, mass, 2, 0.1), noise, task, name="robot", state_names=_names("xy")
+        _point_mass(2, mass, 2, 0.1),
+        noise,
+        task,
+        reference=task.goal[0],
+        name="robot",
+        state_names=_names("xy"),
     )
 
 
@@ -57,7 +62,12 @@ def hall(mass: Range = (0.9, 1.1)) -> Problem:
     )
     noise = independent(5e-3, 5e-3, 5e-3, 0.02, 0.02, 0.02)
     return Problem(
-        _point_mass(3, mass, 3, 0.25), noise, task, name="hall", state_names=_names("xyz")
+        _point_mass(3, mass, 3, 0.25),
+        noise,
+        task,
+        reference=task.goal[0],
+        name="hall",
+        state_names=_names("xyz"),
     )
 
 

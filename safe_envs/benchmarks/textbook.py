@@ -37,7 +37,9 @@ def balance(cart: Range = (0.9, 1.1), length: Range = (0.45, 0.55)) -> Problem:
     task = Task(500, about_zero(2.4, 3, 0.21, 2), about_zero(0.05, 0.05, 0.05, 0.05))
     names = ("position (m)", "speed (m/s)", "angle (rad)", "rate (rad/s)")
     noise = independent(5e-4, 5e-3, 5e-4, 5e-3)
-    return Problem(system, noise, task, name="balance", state_names=names)
+    return Problem(
+        system, noise, task, reference=_towards(4, {0: 2.4}), name="balance", state_names=names
+    )
 
 
 def lane(front: Range = (136e3, 184e3), rear: Range = (136e3, 184e3)) -> Problem:
@@ -58,7 +60,9 @@ def lane(front: Range = (136e3, 184e3), rear: Range = (136e3, 184e3)) -> Problem
     task = Task(500, about_zero(0.9, 2, 0.15, 0.6), about_zero(0.2, 0.2, 0.02, 0.05))
     names = ("offset (m)", "drift (m/s)", "heading (rad)", "yaw rate (rad/s)")
     noise = independent(1e-3, 0.01, 2e-4, 3e-3)
-    return Problem(system, noise, task, name="lane", state_names=names)
+    return Problem(
+        system, noise, task, reference=_towards(4, {0: 0.9}), name="lane", state_names=names
+    )
 
 
 def cruise(lag: Range = (0.4, 0.6), gain: Range = (0.9, 1.1)) -> Problem:
@@ -78,7 +82,14 @@ def cruise(lag: Range = (0.4, 0.6), gain: Range = (0.9, 1.1)) -> Problem:
     safe = Polytope([(*corner, push) for corner in corners for push in (-3.5, 2.5)])
     task = Task(300, safe, Box([35, -1, -0.3], [45, 1, 0.3]))
     names = ("gap (m)", "closing speed (m/s)", "acceleration (m/s²)")
-    return Problem(system, independent(0.02, 0.01, 0.02), task, name="cruise", state_names=names)
+    return Problem(
+        system,
+        independent(0.02, 0.01, 0.02),
+        task,
+        reference=_towards(3, {0: 20}),
+        name="cruise",
+        state_names=names,
+    )
 
 
 def quadrotor(mass: Range = (0.45, 0.55), inertia: Range = (0.002, 0.003)) -> Problem:
@@ -96,7 +107,19 @@ def quadrotor(mass: Range = (0.45, 0.55), inertia: Range = (0.002, 0.003)) -> Pr
     task = Task(500, about_zero(1, 1, 0.4, 2, 2, 4), about_zero(0.2, 0.2, 0.05, 0.1, 0.1, 0.1))
     names = ("x (m)", "z (m)", "tilt (rad)", "x rate (m/s)", "z rate (m/s)", "tilt rate (rad/s)")
     noise = independent(5e-4, 5e-4, 5e-4, 5e-3, 5e-3, 0.01)
-    return Problem(system, noise, task, name="quadrotor", state_names=names)
+    return Problem(
+        system,
+        noise,
+        task,
+        reference=_towards(6, {0: 1, 1: 1}),
+        name="quadrotor",
+        state_names=names,
+    )
+
+
+def _towards(states: int, values: dict[int, float]) -> Box:
+    """A reference on some axes. Each lies at or past the edge, to pull against safety."""
+    return Box(*([values.get(axis, side) for axis in range(states)] for side in (-np.inf, np.inf)))
 
 
 def about_zero(*radius: float) -> Box:
