@@ -149,7 +149,7 @@ def _extremes(inputs: InputSet) -> Floats:
     """The corners of the inputs or, where they are many, two opposite ones and a fixed sample."""
     rng = np.random.default_rng(0)
     if not isinstance(inputs, Box):
-        return np.asarray(rng.permutation(inputs.vertices)[: 2 * _MOST_EXTREMES])
+        return np.asarray(rng.permutation(inputs.extreme_points)[: 2 * _MOST_EXTREMES])
     if 2**inputs.dimension <= _MOST_EXTREMES:
         return np.array(list(itertools.product(*zip(inputs.low, inputs.high, strict=True))))
     return np.vstack([inputs.low, inputs.high, inputs.sample_corners(rng, _MOST_EXTREMES - 2)])

@@ -175,8 +175,9 @@ def _pushing(system: System) -> Callable[[float], Any]:
     if isinstance(region, Box):
         first, last = region.low, region.high
     else:
-        first = region.vertices[np.abs(region.vertices - region.centre).sum(axis=1).argmax()]
-        last = region.vertices[np.abs(region.vertices - first).sum(axis=1).argmax()]
+        corners = region.extreme_points
+        first = corners[np.abs(corners - region.centre).sum(axis=1).argmax()]
+        last = corners[np.abs(corners - first).sum(axis=1).argmax()]
 
     def at(position: float) -> tuple[float, dict[str, Any]]:
         push = (1 - position) * first + position * last

@@ -140,7 +140,7 @@ def _draw_task(panel: Axes, problem: Problem) -> None:
         ("obstacle", "#a32a2a", task.obstacles),
     ):
         for box in boxes[:_MOST_NAMED]:
-            low, high = domain.nearest(box.low), domain.nearest(box.high)
+            low, high = domain.nearest(np.array([box.bounding_box.low, box.bounding_box.high]))
             corner = (0, low[0]) if domain.dimension == 1 else (low[0], low[1])
             if (low < high).all():
                 offset: Any = {"xytext": (4, 4), "textcoords": "offset points"}

@@ -12,6 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 
+from safe_envs.model.inequalities import Inequalities
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box, ConvexSet, Polytope
 from safe_envs.support.arrays import Floats
@@ -54,7 +55,10 @@ def draw_task(
 
 def _outline(problem: Problem, region: ConvexSet, view: Box, axes: tuple[int, ...]) -> Floats:
     if isinstance(region, Polytope) and region.dimension > 1:
-        shadow = region.vertices[:, list(axes)]
+        seen = region.clipped(view) if isinstance(region, Inequalities) else region
+        if seen is None:
+            return np.empty((0, 2))
+        shadow = seen.shadow(axes)
         turns = np.linspace(0, 2 * np.pi, 720, endpoint=False)
         scaled = shadow / view.radius[list(axes)]
         return np.asarray(shadow[(scaled @ [np.cos(turns), np.sin(turns)]).argmax(axis=0)])

@@ -39,6 +39,8 @@ class Choices:
     def vertices(self) -> Floats:
         return self.points
 
+    extreme_points = vertices
+
     @cached_property
     def bounding_box(self) -> Box:
         return Box(self.points.min(axis=0), self.points.max(axis=0))
@@ -71,6 +73,8 @@ class Choices:
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.points[rng.integers(len(self.points), size=count)]
+
+    sample_corners = sample
 
     def chosen(self, actions: Floats) -> Floats:
         """The inputs for `actions`, each an index in a row of its own."""

@@ -48,6 +48,10 @@ class Box:
     def is_bounded(self) -> bool:
         return bool(np.isfinite(self.extent).all())
 
+    @property
+    def is_flat(self) -> bool:
+        return not (self.low < self.high).all()
+
     @cached_property
     def centre(self) -> Floats:
         return self.low / 2 + self.high / 2
@@ -118,6 +122,27 @@ class Polytope:
         as_count(len(points), "a polytope's number of vertices", most=MAX_POLYTOPE_VERTICES[size])
         object.__setattr__(self, "vertices", points)
 
+    @staticmethod
+    def from_inequalities(H: ArrayLike, h: ArrayLike) -> Polytope:
+        """The points with `H @ x <= h`, in any dimension. It may be unbounded, but not flat."""
+        from safe_envs.model.inequalities import Inequalities
+
+        return Inequalities(H, h)
+
+    @property
+    def why_no_vertices(self) -> str | None:
+        """What the set is, if its vertices cannot be listed."""
+        return None
+
+    @property
+    def extreme_points(self) -> Floats:
+        """Vertices for searches, which can do with some of them."""
+        return self.vertices
+
+    def shadow(self, axes: tuple[int, ...]) -> Floats:
+        """Points whose hull is the projection on some axes."""
+        return self.vertices[:, list(axes)]
+
     @property
     def dimension(self) -> int:
         return int(self.vertices.shape[1])
@@ -129,6 +154,10 @@ class Polytope:
     @property
     def is_bounded(self) -> bool:
         return True
+
+    @property
+    def is_flat(self) -> bool:
+        return bool(self._hull[1].shape[1] < self.dimension) or self.bounding_box.is_flat
 
     @cached_property
     def centre(self) -> Floats:
@@ -186,6 +215,20 @@ class Polytope:
             inside = inside & (_box_support(normal, low, high) <= offset)
         return inside
 
+    @cached_property
+    def _interior(self) -> tuple[Floats, Floats]:
+        """`halfspaces`, rounded inwards: no point of the boundary is strictly within them."""
+        normals, offsets = self.halfspaces
+        return normals, 2 * self.support(normals) - offsets
+
+    def overlaps_boxes(self, low: Floats, high: Floats) -> Bools:
+        """Whether each closed box may meet the interior: no face parts them. Exact for points."""
+        overlaps = self.bounding_box.overlaps_boxes(low, high)
+        with np.errstate(invalid="ignore"):
+            for normal, offset in zip(*self._interior, strict=True):
+                overlaps = overlaps & ~(-_box_support(-normal, low, high) >= offset)
+        return overlaps
+
     def support(self, directions: Floats) -> Floats:
         """The maximum of `direction @ x` over the set."""
         return np.asarray((directions @ self.vertices.T).max(axis=-1))
@@ -212,7 +255,7 @@ class Polytope:
         return self.bounding_box.nearest(points)
 
     def sample_corners(self, rng: np.random.Generator, count: int) -> Floats:
-        return self.vertices[rng.integers(len(self.vertices), size=count)]
+        return self.extreme_points[rng.integers(len(self.extreme_points), size=count)]
 
 
 ConvexSet = Box | Polytope
@@ -225,6 +268,14 @@ def require_set(value: object, field: str, dimension: int, *, bounded: bool = Fa
         raise InputError(f"{field} has shape ({value.dimension},), expected ({dimension},)")
     if bounded and not value.is_bounded:
         raise InputError(f"{field} must be bounded")
+
+
+def vertex_refusal(method: str, **sets: object) -> str | None:
+    """Why a method that works on the vertices of these sets cannot, or None if it can."""
+    for name, region in sets.items():
+        if isinstance(region, Polytope) and (reason := region.why_no_vertices):
+            return f"the {method} method needs the vertices of the {name} set, which {reason}"
+    return None
 
 
 def _box_support(directions: Floats, low: Floats, high: Floats) -> Floats:

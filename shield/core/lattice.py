@@ -27,7 +27,7 @@ def input_lattice(inputs: InputSet, most: int) -> Floats:
         corners = box.sample_corners(np.random.default_rng(0), max(most - 3, 0))
         points = np.vstack([box.low, box.centre, box.high, corners])
     if not isinstance(inputs, Box):
-        points = np.vstack([inputs.nearest(points), inputs.vertices[:most]])
+        points = np.vstack([inputs.nearest(points), inputs.extreme_points[:most]])
         points = points[inputs.contains(points)]
     return np.ascontiguousarray(np.unique(points, axis=0))
 

@@ -12,6 +12,7 @@ from scipy.optimize import nnls
 from scipy.spatial import ConvexHull, QhullError
 
 from safe_envs.model.choices import Choices, InputSet
+from safe_envs.model.inequalities import Inequalities
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box, ConvexSet
 from safe_envs.support.arrays import Bools, Floats, Ints
@@ -24,6 +25,8 @@ _TABLE_ENTRIES = 2**26
 def sides(region: InputSet) -> tuple[Floats, Floats]:
     if isinstance(region, Box):
         return region.low, region.high
+    if isinstance(region, Inequalities):
+        return region.bounding_box.low, region.bounding_box.high
     return region.vertices.min(axis=0), region.vertices.max(axis=0)
 
 
@@ -46,6 +49,10 @@ def boxes_within(region: ConvexSet, low: Floats, high: Floats) -> Bools:
     inside = np.asarray(((low >= least) & (high <= most)).all(axis=1))
     if isinstance(region, Box) or region.dimension == 1:
         return inside
+    if isinstance(region, Inequalities):
+        for normal, offset in zip(*region.halfspaces, strict=True):
+            inside &= _lowest(-normal, low, high) >= -offset
+        return inside
     try:
         faces = ConvexHull((region.vertices - least) / (most - least)).equations
     except QhullError:
@@ -59,6 +66,31 @@ def boxes_within(region: ConvexSet, low: Floats, high: Floats) -> Bools:
     return inside
 
 
+def boxes_clear_of(obstacle: ConvexSet, low: Floats, high: Floats) -> Bools:
+    """Whether some face parts each closed box from the interior of `obstacle`."""
+    least, most = sides(obstacle)
+    clear = np.asarray(((high <= least) | (low >= most)).any(axis=1))
+    if isinstance(obstacle, Inequalities):
+        normals, offsets = obstacle.halfspaces
+    elif isinstance(obstacle, Box) or obstacle.dimension == 1:
+        return clear
+    else:
+        hull = ConvexHull((obstacle.vertices - least) / (most - least))
+        normals = hull.equations[:, :-1] / (most - least)
+        highest = (normals @ obstacle.vertices.T).max(axis=1)
+        offsets = highest - ROUNDING * np.abs(normals) @ extent(obstacle)
+    for normal, offset in zip(normals, offsets, strict=True):
+        clear |= _lowest(normal, low, high) >= offset
+    return clear
+
+
+def _lowest(normal: Floats, low: Floats, high: Floats) -> Floats:
+    """The minimum of `normal @ x` on each box, given the benefit of the rounding."""
+    used = normal != 0
+    terms = np.where(normal > 0, low, high)[:, used] * normal[used]
+    return np.asarray((terms * (1 + ROUNDING * np.sign(terms))).sum(axis=1))
+
+
 def points_within(region: InputSet, points: Floats) -> Bools:
     """Whether each point is in `region`, which may be flat."""
     if isinstance(region, Choices):
@@ -68,6 +100,8 @@ def points_within(region: InputSet, points: Floats) -> Bools:
     inside = np.asarray(((points >= least) & (points <= most)).all(axis=1))
     if isinstance(region, Box):
         return inside
+    if isinstance(region, Inequalities):
+        return boxes_within(region, points, points)
     scale = np.where(most > least, most - least, 1.0)
     slack = 1e-9 + ROUNDING * (extent(region) / scale).sum()
     for row in np.flatnonzero(inside):

@@ -159,7 +159,8 @@ def _input_error(problem: Problem, tube: Record) -> Any:
     scale = np.where(radius > 0, radius, 1.0)
     _, spreads, axes = np.linalg.svd((inputs.vertices - inputs.centre) / scale, full_matrices=False)
     # Faces within the set's own span may meet at a sharp corner. The others are square to them.
-    slanted = np.linalg.norm(normals * scale @ axes[spreads > 1e-10].T, axis=1) > 0.5
+    lengths = np.linalg.norm(normals * scale, axis=1)
+    slanted = np.linalg.norm(normals * scale @ axes[spreads > 1e-10].T, axis=1) > lengths / 2
     depths = np.where(slanted, offsets - normals @ inputs.centre, 1.0)
     slack = ROUNDING * np.abs(normals) @ (_input_sizes(tube) + extent(inputs))
     growth = np.maximum((_overshoots(problem, tube) + slack) / depths, 0.0).max()

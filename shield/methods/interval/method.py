@@ -9,6 +9,7 @@ from typing import Any
 
 from safe_envs.model.noise import Noise
 from safe_envs.model.problem import Problem
+from safe_envs.model.sets import vertex_refusal
 from shield.core.method import Method, grid_refusal
 from shield.core.proof import Record
 from shield.core.refinement import Progress, require_within
@@ -36,7 +37,7 @@ class Interval(Method):
             return "the interval method steers by continuous inputs, and these are Choices"
         if problem.task.hold_from is not None:
             return "the interval method cannot prove that a goal is held (hold_from)"
-        return grid_refusal(problem)
+        return grid_refusal(problem) or vertex_refusal(self.name, input=problem.system.inputs)
 
     def default_samples(self, noise: Noise) -> int:
         return 20_000

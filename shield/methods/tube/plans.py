@@ -90,7 +90,9 @@ def input_error(problem: Problem, plan: Plan) -> Floats:
     overshoots = np.where(highest > room + tolerance, cut, highest - room)
     overshoots += _FACE_ROUNDING * np.abs(limits) @ (computed + inputs.bounding_box.extent)
     # The faces that only flatten the set are square to all others, so they make no sharp corner.
-    flattens = np.linalg.norm(limits @ input_axes(inputs), axis=1) < 0.5
+    radius = inputs.bounding_box.radius
+    lengths = np.linalg.norm(limits * np.where(radius > 0, radius, 1.0), axis=1)
+    flattens = np.linalg.norm(limits @ input_axes(inputs), axis=1) < 0.5 * lengths
     depths = np.where(flattens, 1.0, inputs.halfspaces[1] - limits @ inputs.centre)
     # The set, grown about its centre by this share, holds the input. In radii, it is then within
     # 3 √m times that of the set, and both the clip and the projection move it at most as far.

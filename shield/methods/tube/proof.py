@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from safe_envs.model.problem import Problem
-from safe_envs.model.sets import Box
+from safe_envs.model.sets import Box, vertex_refusal
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_probability
 from shield.core.compiled import partial
@@ -152,7 +152,7 @@ def refusal(problem: Problem) -> str | None:
         )
     if problem.is_discrete:
         return "the tube method's plans need continuous inputs, and these are Choices"
-    return None
+    return vertex_refusal("tube", safe=task.safe, input=problem.system.inputs)
 
 
 def _primes(count: int) -> Ints:
