@@ -57,6 +57,13 @@ class Equilibria:
         return Equilibria(self.model, np.append(state, held), self.directions[:, :0])
 
     @property
+    def drifts(self) -> bool:
+        """Whether some state moves on whatever the input, such as a clock."""
+        problem, n = self.model.problem, len(self.model.nominal)
+        drift = self.model.nominal @ np.append(self.base, 1.0) - self.base[:n]
+        return bool((np.abs(drift) * problem.task.horizon > 0.1 * problem.domain.radius).any())
+
+    @property
     def dimension(self) -> int:
         return int(self.directions.shape[1])
 

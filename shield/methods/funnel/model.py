@@ -135,7 +135,7 @@ def error_model(problem: Problem, noise_centre: Floats) -> ErrorModel:
         pushes[:, pushes.any(axis=0)],
         rounding,
         choices,
-        regulator,
+        Regulator.of(problem, nominal[:, :n], nominal[:, n:-1]),
         (channels, probes),
         active,
     )

@@ -13,8 +13,8 @@ from shield.methods.funnel.check import HIGH, LOW, Funnel
 from shield.methods.funnel.plans import NO_REST, Planner
 
 _MOST_VARIABLES = 8000
-_MOST_GOALS, _SIDES_TRIED, _ROUNDS = 3, 3, 3
-_AMPLE_ROOM = 0.25
+_MOST_GOALS, _SIDES_TRIED, _ROUNDS = 3, 4, 3
+_AMPLE_ROOM, _TOO_NEAR = 0.25, 0.04  # As shares of a row's range.
 _EFFORT_PRICE = 0.1
 
 
@@ -38,9 +38,7 @@ def references(
         endings = [(holding[0] if holding else funnel.limits[:, :n], rest)]
     for goal, rest in endings or [(funnel.limits[:, :n], NO_REST)]:
         is_open = funnel.must_reach or rest != NO_REST
-        for steps in (
-            sorted({max(most * k // 8, 1) for k in (1, 2, 4, 6, 8)}) if is_open else [most]
-        ):
+        for steps in sorted({max(most * k // 8, 1) for k in range(1, 9)}) if is_open else [most]:
             program = _Program(funnel, rung, state, steps, goal, rest, scale)
             plan = program.around_obstacles()
             if plan is not None:
@@ -96,8 +94,8 @@ class _Program:
             found: tuple[Floats, float] | None = free
             for attempt in range(_ROUNDS):
                 found = found and self._solve(self._behind_faces(found[0], 0 if attempt else side))
-            if found and found[1] > 0:
-                return found[0]
+                if found and found[1] > 0:
+                    return found[0]
         return None
 
     def _behind_faces(self, plan: Floats, side: int) -> Floats:
@@ -108,7 +106,7 @@ class _Program:
         for first, stop in zip(funnel.obstacles[:-1], funnel.obstacles[1:], strict=True):
             own = beyond[:, first:stop]
             best: Ints = own.argmax(axis=1)
-            inside = own.max(axis=1) < 0
+            inside = own.max(axis=1) < _TOO_NEAR
             if inside.any():
                 best[inside] = np.argsort(-own[inside].min(axis=0))[side % (stop - first)]
             for lag, face in enumerate(first + best[1:], start=1):

@@ -20,7 +20,7 @@ from shield.core.work import tracked
 from shield.methods.funnel.equilibria import Equilibria
 from shield.methods.funnel.model import error_model
 from shield.methods.funnel.noise import StandIn
-from shield.methods.funnel.roadmap import is_cut_off
+from shield.methods.funnel.roadmap import build_roadmap, is_cut_off
 from shield.methods.funnel.sampled import LEAST_SAMPLES, Pilot
 from shield.methods.funnel.starts import covered_start
 from shield.methods.funnel.tuning import tuned_design
@@ -34,6 +34,7 @@ _EFFORT = 0.06
 _UNSEEN_SAMPLES = 6.3  # Their share of all the samples is about the chance of unseen noise.
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def remedies(problem: Problem, evidence: Evidence, wanted: float, samples_given: bool) -> list[str]:
     if isinstance(problem.noise, Gaussian) and not samples_given:
         evidence = problem.noise
@@ -50,7 +51,8 @@ def remedies(problem: Problem, evidence: Evidence, wanted: float, samples_given:
         if len(evidence) < LEAST_SAMPLES:
             return lines
         noise = Pilot.of(evidence, problem.domain.radius).stand_in()
-    if is_cut_off(Equilibria.of(error_model(problem, noise.noise.mean))):
+    equilibria = Equilibria.of(error_model(problem, noise.noise.mean))
+    if is_cut_off(equilibria, build_roadmap(equilibria, 0 * equilibria.model.rows.origin)):
         return [*lines, "No way was found from the start box to a goal: the obstacles block it."]
     case, changes = (problem, noise), _changes(problem, noise)
     if lines and _has_plans(case, wanted):
@@ -96,7 +98,7 @@ def _has_plans(case: Case, wanted: float) -> bool:
     if not design.responses.is_finite:
         return False
     planner = design.planner_for(noise, np.array([min(wanted, 1 - 1e-9)]))
-    return covered_start(planner, model, gains, _EFFORT)[1] >= 0
+    return covered_start(planner, design, gains, _EFFORT)[1] >= 0
 
 
 def _changes(problem: Problem, noise: StandIn) -> dict[str, Change]:

@@ -26,9 +26,8 @@ def build_roadmap(equilibria: Equilibria, margins: Floats) -> Roadmap:
     return _sampled_roadmap(equilibria, margins, 4) if _misses(equilibria, roadmap) else roadmap
 
 
-def is_cut_off(equilibria: Equilibria) -> bool:
+def is_cut_off(equilibria: Equilibria, roadmap: Roadmap) -> bool:
     """Whether there are routes to a goal, but obstacles keep the start from all of them."""
-    roadmap = build_roadmap(equilibria, np.zeros(len(equilibria.model.rows.matrix)))
     return len(roadmap.last) > 0 and _misses(equilibria, roadmap)
 
 
@@ -78,8 +77,8 @@ def _sampled_roadmap(equilibria: Equilibria, margins: Floats, density: int) -> R
     )
     depth = np.minimum(depth, np.minimum(_room(equilibria, places, 0 * margins), 1.0))
     ends = np.flatnonzero(depth > 0)
-    if not len(ends):
-        return _roadmap(places[:0], room[:0], ends)
+    if not len(ends) or equilibria.drifts:
+        return _roadmap(places[:0], room[:0], ends[:0])
     following = _routes(equilibria, places, margins, ends, depth[ends])
     kept = np.flatnonzero(following >= -1)
     renumbered = np.append(np.cumsum(following >= -1) - 1, -1)

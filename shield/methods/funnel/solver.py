@@ -19,6 +19,7 @@ from shield.methods.funnel.tables import noise_margins
 from shield.methods.funnel.tuning import Design, tuned_design
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A gain that is tried may be unstable.
 def solve(problem: Problem, evidence: Evidence, risk: float) -> FunnelProof:
     """The tuning sees only the pilot's samples, so that the others can bound what it chose."""
     tails: list[Tail]
@@ -37,11 +38,11 @@ def solve(problem: Problem, evidence: Evidence, risk: float) -> FunnelProof:
         hulls = [None] if stated is None else [None, stated]
         tails = [SampledTail.of(pilot, design.responses, risk / len(hulls), each) for each in hulls]
     if not design.responses.is_finite:
-        raise Unsuited("the funnel method found no gain that holds the plant's errors in bounds")
+        raise Unsuited("no gain was found that stabilises the plant, as a funnel needs")
     bounds, sources, margins = _rungs(design, tails)
     planner = design.planner(margins)
     starts, start_rung = (
-        covered_start(planner, model, start_gains) if bounds[-1] else (planner.starts, -1)
+        covered_start(planner, design, start_gains) if bounds[-1] else (planner.starts, -1)
     )
     witnesses = {
         "channels": model.bases[0],

@@ -20,6 +20,8 @@ from shield.methods.funnel.model import ErrorModel
 from shield.methods.funnel.plans import NO_PLAN, NO_REST, Course, Planner, Query, Starts
 from shield.methods.funnel.program import references
 from shield.methods.funnel.responses import PADDING
+from shield.methods.funnel.roadmap import is_cut_off
+from shield.methods.funnel.tuning import Design
 
 _MOST_TRIES = 600
 _MOST_PROGRAMS, _REFERENCES_TRIED = 4, 3
@@ -35,10 +37,12 @@ class _Piece(NamedTuple):
 
 
 def covered_start(
-    planner: Planner, model: ErrorModel, gains: Floats, effort: float = 1.0
+    planner: Planner, design: Design, gains: Floats, effort: float = 1.0
 ) -> tuple[Starts, int]:
     """Plans for the whole start box at the highest rung that was reached, or none and -1."""
-    search = _Search(planner, model, gains, effort)
+    search = _Search(planner, design.model, gains, effort)
+    if is_cut_off(design.equilibria, design.roadmap):
+        search.programs = 0
     passes, fails, pieces = -1, len(planner.funnel.margins), list[_Piece]()
     rung = fails - 1
     while passes + 1 < fails:
@@ -67,7 +71,7 @@ class _Search:
         nothing = planner.starts.plans[:0]
         styles = range(len(planner.styles.gains))
         self._courses = [Course(planner.funnel.gain, nothing, NO_REST, each) for each in styles]
-        self._programs, self._tries = int(effort * _MOST_PROGRAMS), int(effort * _MOST_TRIES)
+        self.programs, self._tries = int(effort * _MOST_PROGRAMS), int(effort * _MOST_TRIES)
 
     def _spread_under(self, gain: Floats) -> Floats:
         """(lags, rows + 1, n): how far a unit of `δ` on each axis moves each row, and the norm."""
@@ -96,7 +100,7 @@ class _Search:
             else:
                 known = len(self._courses)
                 points = [box.centre, *box.sample_corners(rng, _CORNERS_TRIED)]
-                if not (box.radius.any() or self._programs) or not all(
+                if not (box.radius.any() or self.programs) or not all(
                     self._serves(x, rung) for x in points
                 ):
                     return []
@@ -131,9 +135,9 @@ class _Search:
         none = self._scratch.offsets
         if any(self._plans(state, rung, none, self._courses)):
             return True
-        if not self._programs:
+        if not self.programs:
             return False
-        self._programs -= 1
+        self.programs -= 1
         found = references(self._planner, state, rung, self._model.regulator.scale)
         for plan, rest in islice(found, _REFERENCES_TRIED):
             courses = [Course(gain, plan, rest, -1) for gain in self._gains[:2]]
