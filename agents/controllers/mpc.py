@@ -26,14 +26,15 @@ class NominalMpc:
     """Minimises the running cost over a window, with soft constraints, as if the model were exact.
 
     The plan stays in the safe set and ends in the goal nearest to the starts. To stay convex it
-    keeps to one side of each obstacle: of those where the goal lies, the best for the starts.
+    keeps to one side of each obstacle: of those where the goal lies, the best for the starts. A
+    formula plant is linearised once, in that goal or else among the starts.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         unknowns = _UNKNOWNS["reach" if problem.task.goal else "safety"]
         self._window = max(unknowns // problem.system.input_dimension, 3)
-        A = problem.system.split(problem.system.nominal_coefficients)[0]
+        A = _nominal_model(problem)[0]
         growth = np.abs(np.linalg.eigvals(A)).max()
         if growth > 1:
             self._window = min(self._window, max(int(np.log(_MOST_GROWTH) / np.log(growth)), 1))
@@ -151,7 +152,7 @@ def plan(problem: Problem, window: int) -> Program:
     """The program over `window` actions, each scaled to [-1, 1]."""
     system, box = problem.system, problem.system.inputs.bounding_box
     states, inputs = system.state_dimension, system.input_dimension
-    A, B, offset = system.split(system.nominal_coefficients)
+    A, B, offset = _nominal_model(problem)
     noise = problem.noise.sample(np.random.default_rng(0), 2000)
     drift = offset + B @ box.centre + system.disturbance.centre + noise.mean(axis=0)
 
@@ -182,6 +183,23 @@ def plan(problem: Problem, window: int) -> Program:
     return Program(curvature, slope, table[:, :unknowns], table[:, unknowns:-1], -table[:, -1])
 
 
+def _nominal_model(problem: Problem) -> tuple[Floats, Floats, Floats]:
+    """`(A, B, offset)`: for formulas, of their tangent where the plan is to end."""
+    system, state = problem.system, _aim(problem)[1]
+    return system.split(
+        system.plant.linearised(state, system.inputs.centre, system.nominal_coefficients)
+    )
+
+
+def _aim(problem: Problem) -> tuple[Box | None, Floats]:
+    """The goal nearest to the starts and its middle or, with no goal, the middle of the starts."""
+    task, domain, start = problem.task, problem.domain, problem.task.initial.centre
+    if not task.goal:
+        return None, start
+    goal = min(task.goal, key=lambda g: np.abs((g.nearest(start) - start) / domain.radius).sum())
+    return goal, Box(domain.nearest(goal.low), domain.nearest(goal.high)).centre
+
+
 def _cost(problem: Problem) -> tuple[Floats, Floats]:
     """The running cost's curvature and slope in each action, scaled to span 1 for each."""
     box = problem.system.inputs.bounding_box
@@ -195,13 +213,8 @@ def _cost(problem: Problem) -> tuple[Floats, Floats]:
 def _faces(problem: Problem) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
     """Half-spaces for every predicted state, and those for the last one alone."""
     task, domain = problem.task, problem.domain
-    anchor = task.initial.centre
-    at_end = np.zeros((0, len(anchor))), np.zeros(0)
-    if task.goal:
-        gaps = [np.abs((g.nearest(anchor) - anchor) / domain.radius).sum() for g in task.goal]
-        goal = task.goal[int(np.argmin(gaps))]
-        at_end = goal.halfspaces
-        anchor = Box(domain.nearest(goal.low), domain.nearest(goal.high)).centre
+    goal, anchor = _aim(problem)
+    at_end = goal.halfspaces if goal else (np.zeros((0, len(anchor))), np.zeros(0))
     normals, offsets = task.safe.halfspaces
     for obstacle in task.obstacles:
         sides, limits = obstacle.halfspaces

@@ -61,7 +61,8 @@ class Adversary:
         rows, count, size = options.shape
         if count == 1:
             return np.zeros(rows, dtype=np.int64)
-        states = np.ascontiguousarray(np.nan_to_num(options.reshape(-1, size)))
+        states = self._certificate.problem.system.wrap(options.reshape(-1, size))
+        states = np.ascontiguousarray(np.nan_to_num(states, nan=1e100))
         proof, steps = self._certificate.proof, steps.repeat(count)
         succeeded, failed = proof.problem.task.outcome(states, steps)
         headroom = proof.headroom(states, steps, guard, episodes.repeat(count))

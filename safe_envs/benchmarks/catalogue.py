@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from safe_envs.benchmarks.anaesthesia import anaesthesia
+from safe_envs.benchmarks.classic_control import GYMNASIUM_MODELS
 from safe_envs.benchmarks.drone import drone, drone_spring
+from safe_envs.benchmarks.dubins import dubins
 from safe_envs.benchmarks.obstacles import hall, robot
 from safe_envs.benchmarks.parking import parking
 from safe_envs.benchmarks.rooms import building, room
@@ -26,6 +28,7 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "building": building,
     "anaesthesia": anaesthesia,
     "parking": parking,
+    "dubins": dubins,
     "balance": balance,
     "lane": lane,
     "cruise": cruise,
@@ -33,6 +36,8 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "robot": robot,
     "hall": hall,
 }
+# The models of Gymnasium's envs load by their ids too, but are not registered as envs of ours.
+NAMED = BUILT_IN | {name: model.build for name, model in GYMNASIUM_MODELS.items()}
 
 
 def env_id(name: str) -> str:
@@ -46,8 +51,8 @@ def load(name_or_path: Problem | str | os.PathLike[str], **arguments: Any) -> Pr
         name_or_path: A built-in name or a path. A `Problem` is returned as it is.
         **arguments: Variations of a built-in problem, such as `rooms=20` for "building".
     """
-    if isinstance(name_or_path, str) and name_or_path in BUILT_IN:
-        build = BUILT_IN[name_or_path]
+    if isinstance(name_or_path, str) and name_or_path in NAMED:
+        build = NAMED[name_or_path]
         known = inspect.signature(build).parameters
         for name in arguments.keys() - known.keys():
             raise unknown(f"argument of {name_or_path}", name, known)
@@ -62,7 +67,7 @@ def load(name_or_path: Problem | str | os.PathLike[str], **arguments: Any) -> Pr
         raise InputError(f"a problem is a name, a path or a Problem, got {name_or_path!r}")
     path = Path(name_or_path)
     if not path.suffix and len(path.parts) <= 1 and not os.path.isfile(path):
-        raise unknown("problem", str(name_or_path), BUILT_IN)
+        raise unknown("problem", str(name_or_path), NAMED)
     from safe_envs.files.problem_file import read_problem
 
     return read_problem(path)

@@ -97,7 +97,7 @@ class Episodes:
             disturbances = pinned["disturbance"][rows]
             in_range &= system.disturbance.contains(disturbances)
         if "state" in pinned:
-            starts = pinned["state"][rows]
+            starts = system.wrap(pinned["state"][rows])
         self.coefficients[rows] = system.plant.coefficients(points)
         self.points[rows], self.disturbances[rows] = points, disturbances
         self.states[rows], self.steps[rows] = starts, 0
@@ -111,7 +111,7 @@ class Episodes:
         moved = self.problem.system.plant.step(self.states, inputs, self.coefficients)
         moved += self.disturbances + noise
         own = None if self._reward is None else self._own_rewards(self._reward, inputs, moved)
-        np.copyto(self.states, moved, where=~self._decided[:, None])
+        np.copyto(self.states, self.problem.system.wrap(moved), where=~self._decided[:, None])
         self.steps += ~self._decided
         succeeded, failed = task.outcome(self.states, self.steps)
         self._decided = succeeded | failed

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from safe_envs.files.formulas import function_of
 from safe_envs.files.toml_text import PATH_ADVICE, parse
 from safe_envs.model.choices import Choices, InputSet
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
@@ -25,13 +26,14 @@ from safe_envs.tables.noise_file import read_noise
 
 VERSION = 2
 
+_FORMULA_KEYS = ("next", "derivative", "parameters", "definitions", "periodic")
 _SECTIONS = {
-    "system": ("A", "B", "inputs", "offset", "disturbance", "dt"),
+    "system": ("A", "B", "inputs", "offset", "disturbance", "dt", *_FORMULA_KEYS),
     "noise": ("covariance", "mean", "file", "columns", "decimal", "bound"),
     "task": ("horizon", "safe", "initial", "goal", "obstacles", "hold_from"),
     "grid": ("low", "high", "cells"),
 }
-_TOP = (*_SECTIONS, "version", "name", "state_names", "cost", "reference", "parts")
+_TOP = (*_SECTIONS, "version", "name", "state_names", "input_names", "cost", "reference", "parts")
 _ZIP = b"PK\x03\x04"
 
 Table = dict[str, Any]
@@ -75,15 +77,14 @@ def _problem(document: Table, path: Path) -> Problem:
             "upgrade safe-envs"
         )
     _table(document, "", _TOP, required=("system", "noise", "task"))
-    system = _system(document["system"])
+    table = _table(document["system"], "system", _SECTIONS["system"], required=("inputs",))
+    system = _formulas(table, document) if table.keys() & _FORMULA_KEYS else _system(table)
+    _names(document, "input_names", system.input_dimension)
     states = system.state_dimension
     task = _task(document["task"], states)
     grid = _table(document.get("grid", {}), "grid", _SECTIONS["grid"])
     sides = {key: grid[key] for key in ("low", "high") if key in grid}
-    given = _list(document.get("state_names", [f"x{i}" for i in range(states)]), "state_names")
-    names = [_text(name, "state_names") for name in given]
-    if len(names) != states:
-        raise InputError(f"state_names has shape ({len(names)},), expected ({states},)")
+    names = _names(document, "state_names", states)
     with within("grid"):
         cells = as_cells(_whole(grid["cells"]), states) if "cells" in grid else None
     return Problem(
@@ -107,20 +108,68 @@ def _system(value: Any) -> System:
     A, B = _numbers(table["A"], "system.A"), _numbers(table["B"], "system.B")
     offset = _numbers(table["offset"], "system.offset") if "offset" in table else None
     inputs = _inputs(table["inputs"])
-    disturbance = None
-    if "disturbance" in table:
-        disturbance = _set(table["disturbance"], "system.disturbance")
     # A flat list can be read in only one way where there is one input or one state.
     if A.size == 1:
         A = A.reshape(1, 1)
     if B.ndim < 2 and A.ndim > 1 and B.size == A.shape[-1] * inputs.dimension:
         B = B.reshape(-1, inputs.dimension) if 1 in (A.shape[-1], inputs.dimension) else B
+    disturbance, dt = _disturbance(table), _step(table)
+    with within("system"), np.errstate(all="ignore"):
+        system = System(A, B, inputs, offset, disturbance)
+        return system if dt is None else discretised(system, dt)
+
+
+def _formulas(table: Table, document: Table) -> System:
+    kinds = [key for key in ("A", "B", "offset", "next", "derivative") if key in table]
+    if kinds not in (["next"], ["derivative"]):
+        raise InputError(
+            "system needs one of: A and B; next; derivative. Only the last two "
+            "take parameters, definitions and periodic"
+        )
+    if ("dt" in table) != ("derivative" in table):
+        raise InputError("system.derivative needs system.dt, and system.next takes none")
+    field, inputs = f"system.{kinds[0]}", _inputs(table["inputs"])
+    texts = [_text(text, field) for text in _list(table[kinds[0]], field)]
+    states = _names(document, "state_names", as_count(len(texts), f"the length of {field}"))
+    given = _named(table, "parameters", _numbers)
+    constants = {name: value.item() for name, value in given.items() if not value.ndim}
+    ranges: Any = {name: value for name, value in given.items() if value.ndim}
+    periodic = _named(table, "periodic", _numbers)
+    for name in periodic.keys() - states:
+        raise unknown("state in system.periodic", name, states)
+    names = states, _names(document, "input_names", inputs.dimension)
+    function = function_of(kinds[0], texts, *names, constants, _named(table, "definitions", _text))
+    axes: Any = {states.index(name): ends.tolist() for name, ends in periodic.items()}
+    disturbance, dt = _disturbance(table), _step(table)
+    with within("system"):
+        return System.from_function(
+            function, len(texts), ranges, inputs, dt=dt, disturbance=disturbance, periodic=axes
+        )
+
+
+def _named(table: Table, key: str, read: Callable[[Any, str], Any]) -> dict[str, Any]:
+    if not isinstance(given := table.get(key, {}), dict):
+        raise InputError(f"system.{key} must be a table by name, got {_shown(given)}")
+    return {name: read(value, f"system.{key}.{name!r:.40}") for name, value in given.items()}
+
+
+def _names(document: Table, key: str, count: int) -> list[str]:
+    default = [f"{'x' if key == 'state_names' else 'u'}{index}" for index in range(count)]
+    names = [_text(name, key) for name in _list(document.get(key, default), key)]
+    if len(names) != count:
+        raise InputError(f"{key} has shape ({len(names)},), expected ({count},)")
+    return names
+
+
+def _disturbance(table: Table) -> ConvexSet | None:
+    return _set(table["disturbance"], "system.disturbance") if "disturbance" in table else None
+
+
+def _step(table: Table) -> float | None:
     dt = _numbers(table["dt"], "system.dt") if "dt" in table else None
     if dt is not None and not (dt.ndim == 0 and dt > 0):
         raise InputError(f"system.dt must be a positive number, got {_shown(table['dt'])}")
-    with within("system"), np.errstate(all="ignore"):
-        system = System(A, B, inputs, offset, disturbance)
-        return system if dt is None else discretised(system, float(dt))
+    return None if dt is None else float(dt)
 
 
 def _inputs(value: Any) -> InputSet:

@@ -12,7 +12,9 @@ from typing import Any
 from safe_envs.files.archive import read_archive, write_archive
 from safe_envs.model.choices import Choices, InputSet
 from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
+from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.system import System
+from safe_envs.model.plants.tape import Tape
 from safe_envs.model.plants.uncertainty import Factor, Parameter
 from safe_envs.model.problem import Part, Partition, Problem
 from safe_envs.model.sets import Box, ConvexSet, Polytope
@@ -36,7 +38,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 def version_of(problem: Problem) -> int:
     """The earliest version that holds the problem, so that earlier releases read all they can."""
     newer = problem.noise.bound, problem.task.hold_from, problem.reference
-    return 2 if problem.is_discrete or any(each is not None for each in newer) else 1
+    is_new = problem.is_discrete or not problem.system.is_linear
+    return 2 if is_new or any(each is not None for each in newer) else 1
 
 
 def problem_record(problem: Problem) -> Record:
@@ -46,6 +49,7 @@ def problem_record(problem: Problem) -> Record:
         "state_names": list(problem.state_names),
         "system": {
             **system.plant.record(),
+            **({"periodic": system.periods} if system.periods else {}),
             "inputs": _set_record(system.inputs),
             "disturbance": _set_record(system.disturbance),
         },
@@ -103,14 +107,17 @@ def restore_problem(record: Record) -> Problem:
 
 
 def _system(record: Record) -> System:
-    factors = [
-        Factor(factor["vertices"], tuple(Parameter(**each) for each in factor["parameters"]))
-        for factor in record["factors"]
-    ]
-    if not factors:
-        raise InputError("the system has no matrices")
     given, disturbance = record["inputs"], _set(record["disturbance"])
     inputs = Choices(given["choices"]) if "choices" in given else _set(given)
+    if "tape" in record:
+        parameters = tuple(Parameter(**each) for each in record["parameters"])
+        dt = None if record["dt"] is None else float(record["dt"])
+        plant = FormulaPlant(Tape.from_record(record["tape"]), parameters, dt)
+        periodic = {axis: ends for axis, *ends in record.get("periodic", ())}
+        return System.from_formulas(plant, inputs, disturbance, periodic)
+    factors = [Factor.from_record(factor) for factor in record["factors"]]
+    if not factors:
+        raise InputError("the system has no matrices")
     return System.from_factors(factors, inputs, disturbance, record["gap"])
 
 

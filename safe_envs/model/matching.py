@@ -9,6 +9,8 @@ import numpy as np
 
 from safe_envs.model.choices import InputSet
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
+from safe_envs.model.plants.formula import FormulaPlant
+from safe_envs.model.plants.system import System
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 
@@ -26,10 +28,7 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
         return None
     one, other = first.system, second.system
     checks = {
-        "dynamics": _close(
-            [*(factor.vertices for factor in one.factors), one.gap],
-            [*(factor.vertices for factor in other.factors), other.gap],
-        ),
+        "dynamics": _same_dynamics(one, other),
         "inputs": first.is_discrete == second.is_discrete
         and _same_sets([one.inputs], [other.inputs]),
         "disturbance": _same_sets([one.disturbance], [other.disturbance]),
@@ -53,6 +52,15 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
     }
     checks |= {name: optional[name] for name in also}
     return next((name for name, same in checks.items() if not same), None)
+
+
+def _same_dynamics(one: System, other: System) -> bool:
+    plants = one.plant, other.plant
+    arrays = [[factor.vertices for factor in plant.factors] for plant in plants]
+    if one.is_linear and other.is_linear:
+        return _close([*arrays[0], one.gap], [*arrays[1], other.gap])
+    tapes = [plant.tape for plant in plants if isinstance(plant, FormulaPlant)]
+    return tapes[:1] == tapes[1:] and one.periods == other.periods and _close(*arrays)
 
 
 def _close(first: Sequence[Any], second: Sequence[Any]) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from safe_envs.model.choices import Choices
 from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
+from safe_envs.model.periodic import periodic_task, within_ranges
 from safe_envs.model.plants.system import System
 from safe_envs.model.sets import Box, require_set
 from safe_envs.model.task import Task
@@ -99,6 +100,8 @@ class Problem:
                 "column for each state"
             )
         require_set(self.task.safe, "safe", states)
+        if periods := self.system.periods:
+            object.__setattr__(self, "task", periodic_task(self.task, periods))
         self._check_grid()
         if self.cost not in COSTS:
             raise unknown("cost", self.cost, COSTS)
@@ -114,6 +117,8 @@ class Problem:
         object.__setattr__(self, "state_names", names)
         object.__setattr__(self, "partitions", tuple(self.partitions))
         self._check_parts()
+        if not (self.domain.low < self.domain.high).all():
+            raise InputError("grid must be a Box with some width on every axis")
         if not np.isfinite(self.model_error).all():
             raise InputError(
                 "the matrices are not multilinear in the parameters, and the gap grows with a "
@@ -124,7 +129,7 @@ class Problem:
         states = self.system.state_dimension
         if self.grid is not None:
             require_set(self.grid, "grid", states, bounded=True)
-            if not isinstance(self.grid, Box) or not (self.grid.low < self.grid.high).all():
+            if not isinstance(self.grid, Box):
                 raise InputError("grid must be a Box with some width on every axis")
         elif not self.task.safe.is_bounded:
             raise InputError("the safe set is unbounded, so the problem needs a grid: low and high")
@@ -151,14 +156,17 @@ class Problem:
             f"inputs={self.system.input_dimension}, horizon={self.task.horizon})"
         )
 
-    @property
+    @cached_property
     def domain(self) -> Box:
         """The box that grids cover, observations are scaled to and mean bounds are taken over."""
-        return self.grid or self.task.safe.bounding_box
+        box, periods = self.grid or self.task.safe.bounding_box, self.system.periods
+        return within_ranges(box, periods, "the grid") if periods else box
 
     @cached_property
     def model_error(self) -> Floats:
         """How far a true successor of a safe state may lie from those that the vertices give."""
+        if not self.system.is_linear:
+            return np.zeros(self.system.state_dimension)
         gap = self.system.gap
         extent = np.concatenate(
             [self.task.safe.bounding_box.extent, self.system.inputs.bounding_box.extent, [1.0]]
@@ -180,8 +188,7 @@ class Problem:
         """The nominal plant: one vertex, and the disturbance fixed at its centre."""
         system = self.system
         point = system.pin(system.nominal_point[None], parameters or {})
-        A, B, offset = system.split(system.matrices(point)[0])
-        return replace(self, system=System(A, B, system.inputs, offset + system.disturbance.centre))
+        return replace(self, system=system.fixed_at(point[0]))
 
     @cached_property
     def is_discrete(self) -> bool:

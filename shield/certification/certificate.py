@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_envs.model.matching import difference
+from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_floats
@@ -57,6 +58,9 @@ class Certificate(storage.Contents):
         if bound := self.problem.noise.bound:
             noise += f", and never leaves the box {bound.low.tolist()} to {bound.high.tolist()}"
         noise += "".join(f" (IN DOUBT: {doubt.partition(':')[0]})" for doubt in self.doubts)
+        plant = self.problem.system.plant
+        if isinstance(plant, FormulaPlant) and plant.dt is not None:
+            noise = f"a step is exactly one Runge-Kutta step of {plant.dt:g}, and {noise}"
         if self.robust:
             return f"parameters and disturbance stay within their stated ranges, and {noise}"
         return (
@@ -131,7 +135,7 @@ class Certificate(storage.Contents):
             raise InputError(
                 f"the state has shape {states.shape}, expected ({size},) or (batch, {size})"
             )
-        batch, steps = np.array(states, ndmin=2), np.asarray(step)
+        batch, steps = self.problem.system.wrap(np.array(states, ndmin=2)), np.asarray(step)
         if steps.dtype.kind not in "iu" or ((steps < 0) | (steps > last)).any():
             raise InputError(f"step must be a whole number from 0 to {last}, got {step!r}")
         if steps.shape not in ((), (len(batch),)):

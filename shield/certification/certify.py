@@ -17,7 +17,7 @@ from safe_envs.model.problem import Problem, as_cells
 from safe_envs.support.errors import InputError, as_count, as_probability, unknown
 from safe_envs.support.limits import memory_budget
 from shield.certification.certificate import Certificate, shown
-from shield.certification.choice import GOOD_START, prove
+from shield.certification.choice import GOOD_START, prove, remedies_from
 from shield.certification.diagnosis import flaw_in
 from shield.certification.samples import doubts_about
 from shield.core.alerts import GuaranteeWarning
@@ -206,7 +206,9 @@ def _remedies(method: Method | None, request: Request, attempt: Attempt) -> str:
     able = methods_that(lambda each: each.is_automatic and not each.refusal(request.problem))
     wanted = request.target or GOOD_START
     return " ".join(
-        line for each in ([method] if method else able) for line in each.remedies(request, wanted)
+        line
+        for each in ([method] if method else able)
+        for line in remedies_from(each, request, wanted)
     )
 
 

@@ -12,6 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 from safe_envs.model.noise import Gaussian
+from safe_envs.model.plants.linear_cover import Uncoverable
 from safe_envs.support.errors import InputError
 from shield.certification.parts import part_by_part
 from shield.certification.refine import refine
@@ -19,6 +20,7 @@ from shield.core.method import Method, Unsuited
 from shield.core.noise_source import NoiseSource
 from shield.core.request import Attempt, Request
 from shield.core.slack.guard import ValueProof
+from shield.methods.compose.covered import cover_of, covered, covered_problem, regions_to_try
 from shield.methods.compose.parts import parts_refusal
 from shield.methods.compose.proofs import Maximum, value_proofs
 from shield.methods.table import either, methods_that
@@ -54,11 +56,52 @@ def _whole(method: Method, request: Request) -> Attempt:
     try:
         if reason := method.refusal(request.problem):
             raise Unsuited(reason)
-        return method.attempt(request) if request.target is None else refine(method, request)
+        if request.problem.system.is_linear or method.takes_formulas:
+            return _attempt(method, request)
+        return _through_cover(method, request)
     except Unsuited as error:
         others = methods_that(lambda m: m.name != method.name and not m.refusal(request.problem))
         advice = f"; try the method {either(others)}" if others else ""
         raise InputError(f"{error}{advice}") from None
+
+
+def _attempt(method: Method, request: Request) -> Attempt:
+    return method.attempt(request) if request.target is None else refine(method, request)
+
+
+def _through_cover(method: Method, request: Request) -> Attempt:
+    """Solve a formula plant's linear cover, on ever smaller regions until the start is good."""
+    problem, attempts, failure = request.problem, list[Attempt](), None
+    regions = list(regions_to_try(problem))
+    share = replace(
+        request, risk=request.risk / len(regions), seconds=request.seconds / len(regions)
+    )
+    for region in regions:
+        try:
+            linear = covered_problem(problem, cover := cover_of(problem, region))
+        except Uncoverable as error:
+            failure = Unsuited(str(error))
+            continue
+        attempt = _attempt(method, replace(share, problem=linear))
+        attempts.append(replace(attempt, proof=covered(problem, cover, attempt.proof)))
+        if attempt.start >= (request.target or GOOD_START):
+            break
+    if failure and not attempts:
+        raise failure
+    return max(attempts, key=lambda attempt: attempt.start)
+
+
+def remedies_from(method: Method, request: Request, wanted: float) -> list[str]:
+    """The method's advice, on the problem as it would be given it."""
+    problem = request.problem
+    if type(method).remedies is Method.remedies:
+        return []
+    try:
+        if not (problem.system.is_linear or method.takes_formulas):
+            request = replace(request, problem=covered_problem(problem, cover_of(problem)))
+    except Uncoverable:
+        return []
+    return method.remedies(request, wanted)
 
 
 def _automatic(request: Request, is_part: bool, has_parts: bool) -> Attempt:

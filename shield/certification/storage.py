@@ -57,9 +57,11 @@ def read(path: str | os.PathLike[str]) -> Contents:
         if not isinstance(robust, bool) or (robust and nominal is not None):
             raise InputError("the certificate claims to be robust, but its proof is a nominal one")
         solved = problem if nominal is None else restore_problem(nominal)
-        if solved.system.gap.shape != problem.system.gap.shape or (
-            solved.task.horizon != problem.task.horizon
-        ):
+        sizes = {
+            (p.system.state_dimension, p.system.input_dimension, p.task.horizon)
+            for p in (solved, problem)
+        }
+        if len(sizes) > 1:
             raise InputError("the nominal problem is not of the certificate's size")
         proof = restore(solved, content["proof"])
         if content["method"] != proof.method:

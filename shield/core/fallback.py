@@ -46,7 +46,11 @@ class BestEffort:
         system, lattice = self._proof.problem.system, self._lattice
         pairs = states.repeat(len(lattice), axis=0), np.tile(lattice, (len(states), 1))
         moved = system.plant.step(*pairs, system.nominal_coefficients) + system.disturbance.centre
-        return moved.reshape(len(states), len(lattice), -1)
+        return (
+            np.nan_to_num(system.wrap(moved), nan=1e100)
+            .clip(-1e100, 1e100)
+            .reshape(len(states), len(lattice), -1)
+        )
 
     def _tree(self, step: int) -> Any:
         if step not in self._trees:

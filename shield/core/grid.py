@@ -100,6 +100,11 @@ class Grid:
         return [count - 2 for count in self.shape]
 
     @property
+    def bounded(self) -> Bools:
+        """The flat mask of the bounded cells."""
+        return np.pad(np.ones(self.cells, dtype=np.bool_), 1).ravel()
+
+    @property
     def typical_cell(self) -> Floats:
         """The median width of a cell on each axis."""
         return np.array([np.median(np.diff(edges[1:-1])) for edges in self.edges])
@@ -130,8 +135,7 @@ class Grid:
             safe[self._between(box, partly=True)] = False
         for box in task.goal:
             goal[self._between(box, partly=False)] = True
-        bounded = np.pad(np.ones(self.cells, dtype=np.bool_), 1)
-        return (safe & goal).ravel(), (safe & ~goal & bounded).ravel()
+        return (safe & goal).ravel(), (safe & ~goal).ravel() & self.bounded
 
     def _between(self, box: Box, partly: bool) -> tuple[slice, ...]:
         """The cells that lie in `box` or, if `partly`, that meet its interior."""

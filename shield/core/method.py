@@ -38,6 +38,7 @@ class Method(ABC):
     is_automatic = False  # Whether `auto` may choose it; it then needs `rank`.
     works_by_parts = False  # On a problem that names parts. Only a `ValueProof` can.
     takes_exact_noise = True
+    takes_formulas = False  # If not, it is given a formula plant's linear cover.
     can_trust_samples = False  # Whether `solve_again` takes the samples at their word.
 
     @property

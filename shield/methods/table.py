@@ -9,6 +9,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, unknown
 from shield.core.method import Method
 from shield.core.proof import Proof, Record
+from shield.methods.compose.covered import Covered
 from shield.methods.compose.proofs import Maximum, Product
 
 METHODS = {
@@ -36,10 +37,12 @@ def restore(problem: Problem, record: Record) -> Proof:
     kind = str(record.get("kind")) if isinstance(record, dict) else None
     if kind == "maximum":
         return Maximum.from_record(problem, record, restore)
+    if kind == "covered":
+        return Covered.from_record(problem, record, restore)
     if kind == "product":
         return Product.from_record(problem, record, restore)
     if kind not in METHODS:
-        raise unknown("kind of proof", kind, [*METHODS, "maximum", "product"])
+        raise unknown("kind of proof", kind, [*METHODS, "maximum", "product", "covered"])
     method = method_named(kind)
     if reason := method.refusal(problem):
         raise InputError(f"the proof cannot be one of this problem: {reason}")

@@ -16,7 +16,8 @@ from safe_envs.model.plants.uncertainty import Factor
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.core.batch import Batch
-from shield.core.compiled import Binding, bound, kernel
+from shield.core.compiled import Binding, bound, inner, kernel
+from shield.core.enclosure import HIGH, LOW, Enclosure, enclose_under, start_from
 from shield.core.noise_quantiles import NoiseQuantiles
 from shield.core.proof import cast_margin
 
@@ -31,6 +32,8 @@ class Test(NamedTuple):
     limits: Floats  # (side, axis, level): how far the noise reaches.
     scores: Floats
     threshold: float
+    reach: Floats  # Work space for a formula plant's enclosure.
+    work: Floats
 
 
 class Monitor(Binding):
@@ -44,18 +47,26 @@ class Monitor(Binding):
         self, problem: Problem, noise: NoiseQuantiles, rate: float, batch: Batch, alarm: Bools
     ) -> None:
         system, disturbance = problem.system, problem.disturbance_box
-        factors = system.plant.linear_cover(problem.domain, system.inputs.bounding_box).factors
-        cast = cast_margin(problem, np.sum([abs(f.vertices).max(axis=0) for f in factors], axis=0))
+        self._enclosure = Enclosure.of(problem)
+        if self._enclosure is None:
+            sizes = np.sum([abs(factor.vertices).max(axis=0) for factor in system.factors], axis=0)
+            cast, rows, room = cast_margin(problem, sizes), _distinct_rows(system.factors), (0, 0)
+        else:
+            cast, room = np.zeros(system.state_dimension), self._enclosure.room
+            rows = np.zeros((0, 0)), np.zeros((0, 3), dtype=np.int64)
+        space = np.zeros((2, system.state_dimension)), np.zeros((2, *room))
         below, above = (cast - disturbance.low)[:, None], (cast + disturbance.high)[:, None]
         faces = 2 * system.state_dimension
         scores = np.cumsum((1 - _QUIET_SCORE) / (faces * len(noise.levels) * noise.levels))
         limits = np.stack([below - noise.low, above + noise.high])
-        self._test = Test(*_distinct_rows(factors), limits, scores, problem.task.horizon / rate)
+        self._test = Test(*rows, limits, scores, problem.task.horizon / rate, *space)
         self._batch, self._alarm, self._evidence = batch, alarm, np.zeros(len(alarm))
         self._bind()
 
     def _bind(self) -> None:
-        self.update = bound(_update, self._test, self._batch, self._evidence, self._alarm)
+        self.update = bound(
+            _update, self._test, self._enclosure, self._batch, self._evidence, self._alarm
+        )
 
     def forget(self) -> None:
         self._evidence[:] = 0
@@ -73,9 +84,30 @@ def _distinct_rows(factors: tuple[Factor, ...]) -> tuple[Floats, Ints]:
     return np.vstack(rows), np.array(runs)
 
 
+@inner
+def _enclose_step(test: Test, enclosure: Enclosure, before: Floats, state: Floats) -> None:
+    """Write to `reach` where the step could lead, on a periodic axis in the turn of `state`."""
+    reach, size = test.reach, len(state)
+    for axis in range(size):
+        error = _READING_ERROR * abs(before[axis])
+        reach[LOW, axis], reach[HIGH, axis] = before[axis] - error, before[axis] + error
+    start_from(enclosure, reach, test.work)
+    is_defined = enclose_under(enclosure, before[size:-1], test.work, reach)
+    for axis in range(size):
+        low, high = (reach[LOW, axis], reach[HIGH, axis]) if is_defined else (-np.inf, np.inf)
+        turn, shift = enclosure.periods[HIGH, axis] - enclosure.periods[LOW, axis], 0.0
+        if is_defined and turn < np.inf:
+            middle = (low + high + test.limits[HIGH, axis, 0] - test.limits[LOW, axis, 0]) / 2
+            shift = turn * np.rint((state[axis] - middle) / turn)
+        error = _READING_ERROR * (max(-low, high) + (turn if turn < np.inf else 0.0))
+        reach[LOW, axis], reach[HIGH, axis] = low + shift - error, high + shift + error
+
+
 @kernel
-def _update(test: Test, batch: Batch, evidence: Floats, alarm: Bools) -> int:
-    rows, runs, limits, scores, threshold = test
+def _update(
+    test: Test, enclosure: Enclosure | None, batch: Batch, evidence: Floats, alarm: Bools
+) -> int:
+    rows, runs, limits, scores, threshold, reach, _ = test
     states, before = batch.x, batch.before
     raised = 0
     for row in range(len(states)):
@@ -84,10 +116,14 @@ def _update(test: Test, batch: Batch, evidence: Floats, alarm: Bools) -> int:
         batch.unwatched[row] = False
         if alarm[row]:
             continue
+        if enclosure is not None:
+            _enclose_step(test, enclosure, before[row], states[row])
         score, run = _QUIET_SCORE, 0
         for axis in range(states.shape[1]):
             state = states[row, axis]
             under, over = -state - _READING_ERROR * abs(state), state - _READING_ERROR * abs(state)
+            if enclosure is not None:
+                under, over = under + reach[LOW, axis], over - reach[HIGH, axis]
             while run < len(runs) and runs[run, 0] == axis:
                 low, high = np.inf, -np.inf
                 for vertex in range(runs[run, 1], runs[run, 2]):

@@ -60,6 +60,7 @@ class Shield(Binding):
             as_probability(false_alarm_rate, "false_alarm_rate", closed=False)
         self._rate = false_alarm_rate
         self._task, self._inputs = certificate.problem.task, certificate.problem.system.inputs
+        self._system = certificate.problem.system
         self._is_box = isinstance(self._inputs, Box)
         self._shape: tuple[int, ...] | None = None
         self._is_unwatched = False  # Whether the monitor may have a transition still to see.
@@ -262,6 +263,8 @@ class Shield(Binding):
             raise InputError(_NO_EPISODE)
         batch = self._batch
         _write(batch.x, x, self._shape, "the state")
+        if self._system.periods:
+            batch.x[...] = self._system.wrap(batch.x)
         if mask is not None:
             chosen = np.array(mask, ndmin=1)
             if chosen.dtype != np.bool_ or chosen.shape != batch.mask.shape:

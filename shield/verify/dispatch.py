@@ -14,6 +14,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError
 from shield.certification.certificate import Certificate
 from shield.core.proof import Proof
+from shield.methods.compose.covered import Covered, covered_problem
 from shield.methods.compose.proofs import Maximum, Product
 from shield.methods.table import method_named
 
@@ -46,6 +47,8 @@ def _check_claims(certificate: Certificate) -> Iterator[str]:
 
 
 def _sample_counts(proof: Proof) -> list[int]:
+    if isinstance(proof, Covered):
+        return _sample_counts(proof.inner)
     if isinstance(proof, Maximum | Product):
         within = proof.members if isinstance(proof, Maximum) else proof.proofs
         return [count for each in within for count in _sample_counts(each)]
@@ -55,7 +58,8 @@ def _sample_counts(proof: Proof) -> list[int]:
 
 def _without_dynamics(problem: Problem) -> Problem:
     """What the unsafe baseline's nominal problem must still share with the real one."""
-    A, B, _ = problem.system.split(np.zeros_like(problem.system.gap))
+    size = problem.system.state_dimension
+    A, B = np.zeros((size, size)), np.zeros((size, problem.system.input_dimension))
     return replace(problem, system=System(A, B, problem.system.inputs))
 
 
@@ -65,6 +69,13 @@ def _check_proof(proof: Proof) -> Iterator[str]:
             if what := difference(proof.problem, member.problem):
                 yield f"member {index} is for another problem: they differ in their {what}"
         yield from _check_within(proof, "member", list(proof.members))
+    elif isinstance(proof, Covered):
+        from shield.verify.cover import check_cover
+
+        if what := difference(covered_problem(proof.problem, proof.cover), proof.inner.problem):
+            yield f"the proof is not about the linear cover: they differ in their {what}"
+        yield from check_cover(proof.problem, proof.cover, proof.inner.problem)
+        yield from _check_proof(proof.inner)
     elif isinstance(proof, Product):
         from shield.verify.product import check_parts
 

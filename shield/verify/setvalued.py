@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.core.proof import INPUT_ROUNDING, Proof
 from shield.core.work import tracked
+from shield.verify.axes import Axis
 from shield.verify.geometry import (
     ROUNDING,
     RangeMinima,
@@ -20,6 +22,7 @@ from shield.verify.geometry import (
     boxes_within,
     extent,
     points_within,
+    sides,
 )
 from shield.verify.masses import MASS_UNIT, check_covers
 
@@ -30,10 +33,71 @@ _CHUNK = 2**14
 def check(proof: Proof) -> list[str]:
     """The inequalities that fail."""
     problem, record = proof.problem, proof.record()
-    faults = list(check_covers(record["covers"], problem.noise, proof.risk))
+    is_counted = "latest" in record
+    faults = [] if is_counted else list(check_covers(record["covers"], problem.noise, proof.risk))
     if not points_within(problem.system.inputs, record["inputs"]).all():
         faults.append("the policy holds an input that is not admissible")
-    return faults + list(_check_values(problem, record))
+    return faults + list((_check_counts if is_counted else _check_values)(problem, record))
+
+
+def _check_counts(problem: Problem, record: dict[str, Any]) -> Iterator[str]:
+    """A cell's value is 1 up to step `latest`, and wherever at most `stay` steps are left."""
+    task, noise, edges = problem.task, problem.noise, [axis["edges"] for axis in record["axes"]]
+    if not isinstance(noise, Gaussian) or noise.covariance.any():
+        yield "counts of steps prove nothing where there is noise"
+        return
+    shape, latest, stay = tuple(len(each) - 1 for each in edges), record["latest"], record["stay"]
+    safe, goal, bounded = _classify(task, edges, len(latest))
+    deadline = task.horizon if task.hold_from is None else task.hold_from
+    arrived = goal if task.ends_at_goal else stay >= task.horizon
+    faults = [
+        (((latest >= 0) | (stay >= 0)) & ~safe, "is 1 in a cell that is not all safe"),
+        ((stay >= 0) & ~goal & bool(task.goal), "is 1 at the horizon, outside the goal"),
+        (~arrived & (latest >= deadline), "is 1 at the deadline, before arriving"),
+    ]
+    axes, point = Axis.all_of(problem, edges), {"low": noise.mean[None], "high": noise.mean[None]}
+    # One step on, `latest` must be one more, and `stay` at most one less.
+    claims = (latest, (latest >= 0) & ~arrived, 1), (stay, stay > 0, -1)
+    for policy, (counts, claimed, change) in zip(record["policy"], claims, strict=True):
+        wrong, cells = claimed & ~bounded, np.flatnonzero(claimed & bounded)
+        if len(cells):
+            inputs = record["inputs"][policy[cells]]
+            low, high, is_defined = _enclosed(problem, record, cells, inputs, point)
+            minima = _minima_for(counts.reshape(shape), axes, point, low.T, high.T)
+            least = _worst_values(minima, axes, point, low.T, high.T)(0)
+            wrong[cells] = ~is_defined | (least < counts[cells] + change)
+        faults.append((wrong, "is 1, but not at every successor under the stored input"))
+    for wrong, cause in faults:
+        if wrong.any():
+            yield f"{_place('any', np.flatnonzero(wrong), shape)}: the value {cause}"
+
+
+def _enclosed(
+    problem: Problem, record: dict[str, Any], cells: Ints, inputs: Floats, noise: Any
+) -> tuple[Floats, Floats, Bools]:
+    """`_successors` for a formula plant, and whether they are sure to be defined."""
+    system, edges = problem.system, [axis["edges"] for axis in record["axes"]]
+    plant: Any = system.plant
+    limits = np.array(sides(system.inputs))
+    limits, cast = (
+        np.vstack([limits, limits.astype(np.float32)]),
+        INPUT_ROUNDING * extent(system.inputs),
+    )
+    applied = np.clip([inputs - cast, inputs + cast], limits.min(axis=0), limits.max(axis=0))
+    applied = np.array([inputs, inputs]) if problem.is_discrete else applied
+    found = [
+        plant.enclose(
+            _corners(edges, cells[at : at + _CHUNK]), applied[:, at : at + _CHUNK], record["splits"]
+        )
+        for at in range(0, len(cells), _CHUNK)
+    ]
+    low, high = np.concatenate(found, axis=1)
+    least, most = sides(system.disturbance)
+    grid = np.array([np.abs(own[1:-1]).max() for own in edges])
+    is_added_to = np.vstack([least, most, noise["low"], noise["high"]]).any(axis=0)
+    pad = is_added_to * ROUNDING * (extent(system.disturbance) + grid)
+    is_defined = np.asarray(np.isfinite(high - low).all(axis=1))
+    return np.nan_to_num(low + least - pad), np.nan_to_num(high + most + pad), is_defined
 
 
 def _check_values(problem: Problem, record: dict[str, Any]) -> Iterator[str]:
@@ -41,6 +105,9 @@ def _check_values(problem: Problem, record: dict[str, Any]) -> Iterator[str]:
     shape = tuple(len(each) - 1 for each in edges)
     values, (*smoothing, last) = record["values"], record["covers"]
     safe, goal, bounded = _classify(task, edges, values.shape[1])
+    axes = Axis.all_of(problem, edges)
+    if smoothing and problem.system.periods:
+        yield "values cannot be smoothed across a periodic axis"
     for step in tracked(range(task.horizon, -1, -1), "verifying"):
         here, is_last = values[step], step == task.horizon
         positive = here > 0
@@ -65,8 +132,11 @@ def _check_values(problem: Problem, record: dict[str, Any]) -> Iterator[str]:
         for cover in smoothing:
             following = _smoothed(following, edges, cover)
         inputs = record["inputs"][record["policy"][step, cells]]
-        low, high = _successors(problem, edges, cells, inputs)
-        q = _expectation(following, edges, last, low, high, here[cells])
+        if problem.system.is_linear:
+            (low, high), is_defined = _successors(problem, edges, cells, inputs), np.array(True)
+        else:
+            low, high, is_defined = _enclosed(problem, record, cells, inputs, last)
+        q = is_defined * _expectation(following, axes, last, low, high, here[cells])
         wrong = here[cells] > q
         if wrong.any():
             yield (
@@ -76,7 +146,7 @@ def _check_values(problem: Problem, record: dict[str, Any]) -> Iterator[str]:
             )
 
 
-def _place(step: int, cells: Ints, shape: tuple[int, ...]) -> str:
+def _place(step: int | str, cells: Ints, shape: tuple[int, ...]) -> str:
     index = tuple(int(each) for each in np.unravel_index(cells[0], shape))
     others = f" and {len(cells) - 1:,} more" if len(cells) > 1 else ""
     return f"step {step}, cell {index}{others}"
@@ -134,20 +204,17 @@ def _successors(
     return np.fmax(low + least - pad, -np.inf), np.fmin(high + most + pad, np.inf)
 
 
-def _span(edges: Floats, low: Floats, high: Floats) -> tuple[Ints, Ints]:
-    """The first and last cell that each interval meets. A point on an edge is in the cell above."""
-    return np.digitize(low, edges[1:-1]), np.digitize(high, edges[1:-1])
-
-
-def _minima_for(values: Any, edges: list[Floats], cover: Any, low: Any, high: Any) -> RangeMinima:
+def _minima_for(values: Any, axes: list[Axis], cover: Any, low: Any, high: Any) -> RangeMinima:
     """`low` and `high` hold one array of sides for each axis."""
     least, most = cover["low"].min(axis=0), cover["high"].max(axis=0)
-    spans = (_span(own, low[a] + least[a], high[a] + most[a]) for a, own in enumerate(edges))
+    spans = (own.span(low[a] + least[a], high[a] + most[a]) for a, own in enumerate(axes))
+    for index, axis in enumerate(axes):
+        values = axis.unrolled(values, index)
     return RangeMinima(values, [(last - first).max() + 1 for first, last in spans])
 
 
 def _worst_values(
-    minima: RangeMinima, edges: list[Floats], boxes: Any, low: Any, high: Any, own: Any = None
+    minima: RangeMinima, axes: list[Axis], boxes: Any, low: Any, high: Any, own: Any = None
 ) -> Callable[[int], Ints]:
     """The function that gives the least value that `[low, high]` plus one of `boxes` meets.
 
@@ -159,20 +226,20 @@ def _worst_values(
         # Where nothing is added nothing is rounded, and a point stays in its cell.
         if own is not None and least == most == 0:
             return minima.windows(axis, own[axis], own[axis])
-        return minima.windows(axis, *_span(edges[axis], low[axis] + least, high[axis] + most))
+        return minima.windows(axis, *axes[axis].span(low[axis] + least, high[axis] + most))
 
     def worst(box: int) -> Ints:
-        sides = enumerate(zip(boxes["low"][box], boxes["high"][box], strict=True))
-        return np.asarray(minima.least([windows(a, *ends) for a, ends in sides]), dtype=np.int64)
+        pairs = enumerate(zip(boxes["low"][box], boxes["high"][box], strict=True))
+        return np.asarray(minima.least([windows(a, *ends) for a, ends in pairs]), dtype=np.int64)
 
     return worst
 
 
 def _sum_over_boxes(
-    minima: RangeMinima, edges: list[Floats], cover: Any, low: Any, high: Any, own: Any = None
+    minima: RangeMinima, axes: list[Axis], cover: Any, low: Any, high: Any, own: Any = None
 ) -> Ints:
     """`Σ mass · min of the values that [low, high] + box meets`, rounded down."""
-    worst = _worst_values(minima, edges, cover, low, high, own)
+    worst = _worst_values(minima, axes, cover, low, high, own)
     alike_together = np.lexsort([*cover["high"].T, *cover["low"].T])
     return np.asarray(sum(worst(box) * cover["masses"][box] for box in alike_together) // MASS_UNIT)
 
@@ -198,20 +265,20 @@ def _join_halves(cover: Any, worst: Callable[[int], Ints]) -> Ints:
 
 
 def _expectation(
-    values: Any, edges: list[Floats], cover: Any, low: Floats, high: Floats, enough: Ints
+    values: Any, axes: list[Axis], cover: Any, low: Floats, high: Floats, enough: Ints
 ) -> Ints:
     """Q for each box of successors, or a lower bound on it that already reaches `enough`."""
-    minima = _minima_for(values, edges, cover, low.T, high.T)
+    minima = _minima_for(values, axes, cover, low.T, high.T)
     whole = {
         "low": cover["low"].min(axis=0)[None],
         "high": cover["high"].max(axis=0)[None],
         "masses": cover["masses"].sum()[None],
     }
-    q = _sum_over_boxes(minima, edges, whole, low.T, high.T)
+    q = _sum_over_boxes(minima, axes, whole, low.T, high.T)
     short = np.flatnonzero(q < enough)
     for start in range(0, len(short), _CHUNK):
         rows = short[start : start + _CHUNK]
-        q[rows] = _sum_over_boxes(minima, edges, cover, low[rows].T.copy(), high[rows].T.copy())
+        q[rows] = _sum_over_boxes(minima, axes, cover, low[rows].T.copy(), high[rows].T.copy())
     return q
 
 
@@ -222,9 +289,10 @@ def _smoothed(values: Any, edges: list[Floats], cover: Any) -> Any:
     low = np.ix_(*(each[:-1] - pad for each, pad in zip(edges, pads, strict=True)))
     high = np.ix_(*(each[1:] + pad for each, pad in zip(edges, pads, strict=True)))
     own = np.ix_(*map(np.arange, values.shape))
-    minima = _minima_for(values, edges, boxes, low, high)
+    axes = [Axis(each) for each in edges]
+    minima = _minima_for(values, axes, boxes, low, high)
     if cover["kind"] == "halves":
-        worst = _worst_values(minima, edges, boxes, low, high, own)
+        worst = _worst_values(minima, axes, boxes, low, high, own)
         joined = _join_halves(cover, worst).astype(values.dtype)
         return np.maximum(joined, _smoothed(values, edges, cover["beside"]))
-    return _sum_over_boxes(minima, edges, cover, low, high, own).astype(values.dtype)
+    return _sum_over_boxes(minima, axes, cover, low, high, own).astype(values.dtype)

@@ -104,7 +104,7 @@ class Adapter(ABC):
             return self._unwrapped.state  # type: ignore[no-any-return]
         state = np.array(as_floats(self._reader(self._unwrapped), "the state"), ndmin=1)
         require_shape(state, (self._problem.system.state_dimension,), "what state= returns")
-        return state
+        return self._problem.system.wrap(state)
 
 
 def adapter_for(env: gym.Env[Any, Any], shield: Shield, reader: StateReader | None) -> Adapter:

@@ -67,6 +67,9 @@ class LinearPlant:
             above, below = above + (reach + middle).max(0), below + (reach - middle).max(0)
         return -below.T, above.T
 
+    def linearised(self, state: Floats, inputs: Floats, coefficients: Floats) -> Floats:
+        return coefficients
+
     def linear_cover(self, states: Box, inputs: Box) -> LinearPlant:
         return self
 

@@ -10,18 +10,19 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from safe_envs.model.plants.jets import ZERO, Interval, Jet
-from safe_envs.model.plants.uncertainty import Factor, Parameter, corners_of
+from safe_envs.model.plants.curvature import JETS, Jet, reciprocal
+from safe_envs.model.plants.intervals import enclose
+from safe_envs.model.plants.tape import Tape
+from safe_envs.model.plants.tracing import Recorder, explained
+from safe_envs.model.plants.uncertainty import Factor, Parameter, corners_of, parameters_from
 from safe_envs.support.arrays import Floats
-from safe_envs.support.errors import InputError, as_count, as_floats, require_shape, unknown
+from safe_envs.support.errors import InputError, as_count, as_floats, require_shape
 from safe_envs.support.portable import Portable
 
-MAX_PARAMETERS = 12
 _PIECES = 4  # Interval bounds are tighter on pieces of a range than on all of it.
 
 
@@ -63,19 +64,11 @@ def parametric_factor(
     dt: float | None,
 ) -> tuple[Factor, Floats, ParametricMatrices]:
     """The corners' matrices, an entrywise bound on the gap to their hull, and the true matrices."""
-    if not (callable(function) and isinstance(ranges, Mapping) and isinstance(nominal, Mapping)):
+    if not callable(function):
         raise InputError("from_parameters takes a function, then a dict of (low, high) by name")
-    as_count(len(ranges), "the number of parameters", most=MAX_PARAMETERS)
-    if dt is not None and not (as_floats(dt, "dt").ndim == 0 and dt > 0):
-        raise InputError(f"dt must be a positive number, got {dt!r}")
-    for name in nominal.keys() - ranges.keys():
-        raise unknown("parameter", name, ranges)
-    parameters = []
-    for name, pair in ranges.items():
-        ends = as_floats(pair, f"the range of {name!r}")
-        require_shape(ends, (2,), f"the range of {name!r}")
-        low, high = ends.tolist()
-        parameters.append(Parameter(name, low, high, nominal.get(name, (low + high) / 2)))
+    parameters = parameters_from(ranges, nominal)
+    as_count(len(parameters), "the number of parameters")
+    require_step(dt)
     try:
         inspect.signature(function).bind(**ranges)
     except TypeError as error:
@@ -86,11 +79,12 @@ def parametric_factor(
     except ArithmeticError as error:
         raise InputError(f"the function fails at an end of a parameter's range: {error}") from None
     gap = np.zeros(vertices.shape[1:])
+    tape = _traced(matrices)
     for index, parameter in enumerate(parameters):
         options = [parameter]
         if not parameter.low <= 0 <= parameter.high:
             options.append(replace(parameter, reciprocal=True))
-        gaps = [_gap_along(matrices, parameters, index, option) for option in options]
+        gaps = [_gap_along(tape, len(gap), dt, parameters, index, option) for option in options]
         best = int(np.argmin([each.sum() for each in gaps]))
         parameters[index] = options[best]
         gap += gaps[best]
@@ -99,49 +93,75 @@ def parametric_factor(
     return Factor(vertices, tuple(parameters)), _round_up(gap), matrices
 
 
+def require_step(dt: Any) -> None:
+    if dt is not None and not (as_floats(dt, "dt").ndim == 0 and dt > 0):
+        raise InputError(f"dt must be a positive number, got {dt!r}")
+
+
+def _unbounded(name: str, cause: str) -> InputError:
+    return InputError(
+        f"cannot bound the matrices between the ends of {name!r} ({cause}). Use only + - * / ** "
+        "and NumPy's sqrt, exp, log, sin, cos and tan on parameters, in nested lists, and give dt= "
+        "in place of your own expm; or give the vertices to System yourself"
+    )
+
+
+def _traced(matrices: ParametricMatrices) -> Tape:
+    recorder = Recorder(len(matrices.names))
+    try:
+        tape = recorder.tape(matrices.block(recorder.variables).ravel())
+    except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise _unbounded(matrices.names[0], explained(error)) from None
+    for node, sources in zip(tape.nodes, tape.sources[tape.variables :], strict=True):
+        if node.operation not in JETS:
+            raise _unbounded(matrices.names[min(sources)], f"it takes {node.operation}")
+    return tape
+
+
 def _gap_along(
-    matrices: ParametricMatrices, parameters: list[Parameter], index: int, varied: Parameter
+    tape: Tape,
+    states: int,
+    dt: float | None,
+    parameters: list[Parameter],
+    index: int,
+    varied: Parameter,
 ) -> Floats:
-    ends = sorted((1 / varied.low, 1 / varied.high)) if varied.reciprocal else None
-    start, stop = ends or (varied.low, varied.high)
-    cuts = np.linspace(start, stop, _PIECES + 1).tolist()
-    curvatures = []
-    for piece in pairwise(cuts):
-        arguments = [_constant(parameter) for parameter in parameters]
-        coordinate = Jet(Interval.around(*piece), Interval(1.0, 1.0))
-        arguments[index] = coordinate.reciprocal() if varied.reciprocal else coordinate
-        try:
-            jets = [[Jet.of(entry) for entry in row] for row in matrices.block(arguments)]
-        except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
-            raise InputError(
-                f"cannot bound the matrices between the ends of {varied.name!r} ({error}). Use "
-                "only + - * / ** and NumPy's sqrt, exp, log, sin, cos and tan on parameters, in "
-                "nested lists, and give dt= in place of your own expm; or give the vertices to "
-                "System yourself"
-            ) from None
-        curvatures.append(_curvature(jets, matrices.dt))
+    recorder = Recorder(len(parameters))
+    arguments = [
+        Jet(value) if parameter.low <= 0 <= parameter.high else reciprocal(reciprocal(Jet(value)))
+        for value, parameter in zip(recorder.variables, parameters, strict=True)
+    ]
+    coordinate = Jet(recorder.variables[index], 1.0)
+    arguments[index] = reciprocal(coordinate) if varied.reciprocal else coordinate
+    jets = recorder.tape([part for jet in tape.run(JETS, arguments) for part in jet[:3]])
+    ends = (varied.low, varied.high)
+    start, stop = sorted(1 / end for end in ends) if varied.reciprocal else ends
+    cuts = np.linspace(start, stop, _PIECES + 1)
+    low, high = np.tile(
+        [[[p.low for p in parameters]], [[p.high for p in parameters]]], (_PIECES, 1)
+    )
+    low[:, index], high[:, index] = cuts[:-1], cuts[1:]
+    bounds = np.stack(enclose(jets, low, high), axis=1).reshape(_PIECES, 2, states, -1, 3)
+    if np.isnan(bounds).any():
+        raise _unbounded(varied.name, "a division by zero, or a root or logarithm out of range")
+    curvatures = [_curvature(piece, dt) for piece in bounds]
     return np.asarray((stop - start) ** 2 / 8 * np.max(curvatures, axis=0))
 
 
-def _constant(parameter: Parameter) -> Jet:
-    jet = Jet(Interval(parameter.low, parameter.high), ZERO, ZERO)
-    return jet if parameter.low <= 0 <= parameter.high else jet.reciprocal().reciprocal()
+def _curvature(bounds: Floats, dt: float | None) -> Floats:
+    """An entrywise bound on the second derivative of the discrete-time matrices.
 
-
-def _curvature(jets: list[list[Jet]], dt: float | None) -> Floats:
-    """An entrywise bound on the second derivative of the discrete-time matrices."""
-    second = np.array([[jet.curvature.magnitude for jet in row] for row in jets])
+    `bounds` has the axes (side, row, column, order of the derivative).
+    """
+    value, first, second = np.moveaxis(np.abs(bounds).max(axis=0), -1, 0)
     if dt is None:
         return second
     from scipy.linalg import expm
 
     # The exponential of [[X, X', X''/2], [0, X, X'], [0, 0, X]] has half the second derivative
     # of exp(X) in its corner. Magnitudes off the diagonal and upper ends on it dominate that.
-    value = _squared(np.array([[jet.value.magnitude for jet in row] for row in jets]))
-    first = _squared(np.array([[jet.slope.magnitude for jet in row] for row in jets]))
-    states, size = second.shape
-    for axis in range(states):
-        value[axis, axis] = jets[axis][axis].value.high
+    np.fill_diagonal(value, bounds[1, :, :, 0].diagonal())
+    value, first, (states, size) = _squared(value), _squared(first), second.shape
     zero = np.zeros_like(value)
     triangle = [[value, first, _squared(second) / 2], [zero, value, first], [zero, zero, value]]
     return np.asarray(2 * np.abs(expm(dt * np.block(triangle))[:states, 2 * size :]))

@@ -32,6 +32,9 @@ class Plant(Protocol):
     def enclose(self, states: Bounds, inputs: Bounds) -> Bounds:
         """Boxes that hold every successor, whatever the parameters within their ranges."""
 
+    def linearised(self, state: Floats, inputs: Floats, coefficients: Floats) -> Floats:
+        """`[A | B | offset]` of the tangent at one state and input. It proves nothing."""
+
     def linear_cover(self, states: Box, inputs: Box) -> LinearPlant:
         """A linear plant that can make every step that this one can from these boxes."""
 

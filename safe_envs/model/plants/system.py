@@ -1,4 +1,4 @@
-"""The plant: `x' = A x + B u + offset + disturbance + noise`, with `(A, B, offset)` uncertain."""
+"""An uncertain plant with its inputs and disturbance: `x' = f(x, u) + disturbance + noise`."""
 
 from __future__ import annotations
 
@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_envs.model.choices import InputSet, require_inputs
+from safe_envs.model.choices import Choices, InputSet, require_inputs
+from safe_envs.model.periodic import Period, as_periods, wrapped
+from safe_envs.model.plants.formula import FormulaPlant, runge_kutta, traced
 from safe_envs.model.plants.linear import LinearPlant
-from safe_envs.model.plants.parametric import ParametricMatrices, parametric_factor
+from safe_envs.model.plants.parametric import ParametricMatrices, parametric_factor, require_step
 from safe_envs.model.plants.plant import Plant
 from safe_envs.model.plants.statespace import read_models
-from safe_envs.model.plants.uncertainty import Factor, Parameter, spans_of
-from safe_envs.model.sets import Box, ConvexSet, require_set
+from safe_envs.model.plants.uncertainty import Factor, Parameter, parameters_from, spans_of
+from safe_envs.model.sets import Box, ConvexSet, Polytope, require_set
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_count, as_floats, unknown
 from safe_envs.support.limits import MAX_INPUTS, MAX_STATES, MAX_VERTICES, require_memory
@@ -39,6 +41,7 @@ class System:
     plant: Plant
     inputs: InputSet
     disturbance: ConvexSet
+    periods: tuple[Period, ...] = ()
 
     def __init__(
         self,
@@ -100,6 +103,55 @@ class System:
         return system if hold is None else discretised(system, hold)
 
     @classmethod
+    def from_function(
+        cls,
+        function: Callable[..., Any],
+        states: int,
+        ranges: Mapping[str, tuple[float, float]],
+        inputs: InputSet,
+        *,
+        nominal: Mapping[str, float] | None = None,
+        dt: float | None = None,
+        disturbance: ConvexSet | None = None,
+        periodic: Mapping[int, tuple[float, float]] | None = None,
+    ) -> System:
+        """Build a nonlinear system. The function is called once, to note what it computes.
+
+        Args:
+            function: `function(x, u, **parameters)` returns the next state as a list. It may use
+                `+ - * / **`, comparisons and NumPy's elementary functions, but no `if`.
+            states: How many there are.
+            ranges: `(low, high)` for each parameter; there may be none.
+            inputs: The admissible inputs.
+            nominal: The best guess of any parameter; by default the middle of its range.
+            dt: If given, the function returns the derivative, and the plant is one Runge-Kutta
+                step of this length.
+            disturbance: A set that holds an unknown additive term of the discrete-time step.
+            periodic: `(low, high)` for each axis that wraps round, such as an angle.
+        """
+        if not (callable(function) and isinstance(inputs, Box | Polytope | Choices)):
+            raise InputError("from_function takes a function, a count, a dict and the inputs' set")
+        states, parameters = (
+            as_count(states, "states", most=MAX_STATES),
+            parameters_from(ranges, nominal or {}),
+        )
+        require_step(dt)
+        tape = traced(function, states, inputs.dimension, parameters)
+        tape, dt = (tape, None) if dt is None else (runge_kutta(tape, float(dt)), float(dt))
+        return cls.from_formulas(
+            FormulaPlant(tape, tuple(parameters), dt), inputs, disturbance, periodic
+        )
+
+    @classmethod
+    def from_formulas(
+        cls, plant: FormulaPlant, inputs: InputSet, disturbance: ConvexSet | None, periodic: Any
+    ) -> System:
+        states = len(plant.tape.outputs)
+        system = cls._around(plant, states, plant.input_dimension, inputs, disturbance)
+        vars(system).update(periods=as_periods(periodic, states))
+        return system
+
+    @classmethod
     def from_factors(
         cls,
         factors: Sequence[Factor],
@@ -147,10 +199,28 @@ class System:
         return math.prod(len(factor.vertices) for factor in self.plant.factors)
 
     @property
+    def is_linear(self) -> bool:
+        return isinstance(self.plant, LinearPlant)
+
+    def wrap(self, states: Floats) -> Floats:
+        """`states` with each periodic axis in its range."""
+        return wrapped(states, self.periods) if self.periods else states
+
+    def fixed_at(self, point: Floats) -> System:
+        """With no uncertainty: the plant at one point, and the disturbance at its centre."""
+        coefficients, push = self.plant.coefficients(point[None])[0], self.disturbance.centre
+        if isinstance(self.plant, FormulaPlant):
+            periodic = {axis: ends for axis, *ends in self.periods}
+            plant = self.plant.fixed_at(coefficients)
+            return self.from_formulas(plant, self.inputs, Box(push, push), periodic)
+        A, B, offset = self.split(coefficients)
+        return System(A, B, self.inputs, offset + push)
+
+    @property
     def linear(self) -> LinearPlant:
         """The plant, for code that needs its matrices."""
         if not isinstance(self.plant, LinearPlant):
-            raise InputError("this needs a linear plant")
+            raise InputError("this needs matrices, and the plant is given by formulas")
         return self.plant
 
     @property

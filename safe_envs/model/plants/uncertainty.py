@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,9 @@ import numpy as np
 
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Bools, Floats, Ints
-from safe_envs.support.errors import InputError, as_floats
+from safe_envs.support.errors import InputError, as_count, as_floats, require_shape, unknown
+
+MAX_PARAMETERS = 12
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class Parameter:
             )
         if self.reciprocal and self.low <= 0 <= self.high:
             raise InputError(f"parameter {self.name!r} divides, so its range must not hold 0")
+
+    def record(self) -> dict[str, Any]:
+        numbers = {name: float(getattr(self, name)) for name in ("low", "high", "nominal")}
+        return {"name": self.name, **numbers, "reciprocal": self.reciprocal}
 
     def position(self, values: Floats) -> Floats:
         """The weight of the `high` end: 0 at `low` and 1 at `high`."""
@@ -106,9 +112,28 @@ class Factor:
         return np.asarray(np.einsum("bv,v...->b...", weights, self.vertices))
 
     def record(self) -> dict[str, Any]:
-        names = ("name", "low", "high", "nominal", "reciprocal")
-        parameters = [{name: getattr(each, name) for name in names} for each in self.parameters]
+        parameters = [parameter.record() for parameter in self.parameters]
         return {"vertices": self.vertices, "parameters": parameters}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Factor:
+        return cls(record["vertices"], tuple(Parameter(**each) for each in record["parameters"]))
+
+
+def parameters_from(ranges: Any, nominal: Any) -> list[Parameter]:
+    """From a user's `(low, high)` and best guess by name."""
+    if not (isinstance(ranges, Mapping) and isinstance(nominal, Mapping)):
+        raise InputError("ranges must be a dict of (low, high) by name, and nominal a dict too")
+    as_count(len(ranges), "the number of parameters", least=0, most=MAX_PARAMETERS)
+    for name in nominal.keys() - ranges.keys():
+        raise unknown("parameter", name, ranges)
+    parameters = []
+    for name, pair in ranges.items():
+        ends = as_floats(pair, f"the range of {name!r}")
+        require_shape(ends, (2,), f"the range of {name!r}")
+        low, high = ends.tolist()
+        parameters.append(Parameter(name, low, high, nominal.get(name, (low + high) / 2)))
+    return parameters
 
 
 def spans_of(factors: Sequence[Factor]) -> list[tuple[Factor, slice]]:

@@ -16,6 +16,8 @@ def parts_refusal(problem: Problem) -> str | None:
     """Why the problem cannot be certified part by part, or None."""
     if not problem.parts:
         return "it names no parts"
+    if not problem.system.is_linear:
+        return "parts need a linear plant"
     if problem.task.goal or problem.task.obstacles:
         return "parts need a safety task, with no goal and no obstacle"
     if not isinstance(problem.task.safe, Box) or not isinstance(problem.system.inputs, Box):

@@ -1,7 +1,10 @@
 """Compiled `Q_k(S, u) = Σ_f m_f · min { V_{k+1}(cell) : cell meets H(S, u) + W_f }`.
 
 Cells and single states go through the same operations in the same order. Rounding is monotone,
-so a state's Q is never below its cell's.
+so for a linear plant a state's Q is never below its cell's.
+
+Functions take the model's `enclosure` as an argument of its own, so that numba compiles only the
+branch for its kind of plant.
 """
 
 from __future__ import annotations
@@ -14,13 +17,14 @@ from numpy.typing import NDArray
 from safe_envs.support.arrays import Floats, Ints, Ints32
 from shield.core.cells import CELLS, STRIDE, CellIndex, best_cell, locate
 from shield.core.compiled import inner, kernel
+from shield.core.enclosure import HIGH, LOW, Enclosure, enclose_under, start_from
 from shield.methods.setvalued.candidate_inputs import CandidateInputs
 from shield.methods.setvalued.cover import MASS_BITS, ONE
+from shield.methods.setvalued.formulas import cells_met
 from shield.methods.setvalued.model import Model
 from shield.methods.setvalued.ranges import FIRST, LAST, least, least_in_plane
 
 Policy = NDArray[np.uint16]  # Rows of the candidate inputs.
-LOW, HIGH = 0, 1
 
 
 class Update(NamedTuple):
@@ -28,6 +32,7 @@ class Update(NamedTuple):
 
     table: Ints32  # Range minima of the next step's values, none of which is above `top`.
     top: int
+    negated: Ints32  # For a formula plant, the same of minus the values.
     enough: int
     cells: Ints
     values: Ints32
@@ -35,8 +40,11 @@ class Update(NamedTuple):
 
 
 @inner
-def _drift(vertices: Floats, region: Floats, drift: Floats) -> None:
+def _drift(vertices: Floats, enclosure: Enclosure | None, region: Floats, drift: Floats) -> None:
     """The box around `A_i S + c_i` for each vertex, where `S` is the box `region`."""
+    if enclosure is not None:
+        start_from(enclosure, region, drift)
+        return
     dimension = vertices.shape[1]
     for vertex in range(len(vertices)):
         for axis in range(dimension):
@@ -50,9 +58,17 @@ def _drift(vertices: Floats, region: Floats, drift: Floats) -> None:
 
 
 @inner
-def _successors(model: Model, drift: Floats, u: Floats, reach: Floats) -> None:
-    """`H(S, u)`, with the disturbance and the padding."""
+def _successors(
+    model: Model, enclosure: Enclosure | None, drift: Floats, u: Floats, reach: Floats
+) -> bool:
+    """`H(S, u)`, with the disturbance and the padding. False if a successor may be undefined."""
     vertices, dimension = model.vertices, reach.shape[1]
+    if enclosure is not None:
+        is_defined = enclose_under(enclosure, u, drift, reach)
+        for side in range(2):
+            for axis in range(dimension):
+                reach[side, axis] += model.added[side, axis]
+        return is_defined
     for axis in range(dimension):
         low, high = np.inf, -np.inf
         for vertex in range(len(vertices)):
@@ -63,11 +79,35 @@ def _successors(model: Model, drift: Floats, u: Floats, reach: Floats) -> None:
             high = max(high, drift[HIGH, vertex, axis] + push)
         reach[LOW, axis] = low + model.added[LOW, axis]
         reach[HIGH, axis] = high + model.added[HIGH, axis]
+    return True
 
 
 @inner
-def _worst(model: Model, table: Ints32, reach: Floats, box: int, span: Ints) -> int:
+def _worst_wrapped(
+    model: Model, periods: Floats, table: Ints32, reach: Floats, box: int, span: Ints
+) -> int:
+    """`_worst`, over the part on each side of each seam that the box crosses."""
+    worst, crossed, beyond = ONE, 0, 0
+    while True:
+        for axis in range(len(model.levels)):
+            low, high = reach[LOW, axis], reach[HIGH, axis]
+            low, high = low + model.boxes[box, LOW, axis], high + model.boxes[box, HIGH, axis]
+            ends = cells_met(model.grid, periods, axis, low, high)
+            crossed |= (ends[3] >= 0) << axis
+            span[FIRST, axis], span[LAST, axis] = ends[2:] if beyond >> axis & 1 else ends[:2]
+        worst = min(worst, least(table, model.grid.layout, model.levels, span))
+        beyond = (beyond - crossed) & crossed  # The next subset of those axes.
+        if not beyond:
+            return worst
+
+
+@inner
+def _worst(
+    model: Model, enclosure: Enclosure | None, table: Ints32, reach: Floats, box: int, span: Ints
+) -> int:
     """The least value that `reach` plus one noise box can land on."""
+    if enclosure is not None:
+        return _worst_wrapped(model, enclosure.periods, table, reach, box, span)
     grid, boxes = model.grid, model.boxes
     if len(grid.layout) == 2:
         ends = (
@@ -85,14 +125,14 @@ def _worst(model: Model, table: Ints32, reach: Floats, box: int, span: Ints) -> 
 
 @inner
 def _q(model: Model, table: Ints32, top: int, reach: Floats, need: int, span: Ints) -> int:
-    """Q, or 0 as soon as it cannot reach `need`. No value in `table` is above `top`.
+    """Q, or 0 as soon as it cannot reach `need`. No value that it can meet is above `top`.
 
     Box 0 holds all the others, and so settles flat regions in one read.
     """
     masses = model.masses
     total = masses[0] * top
     for box in range(len(masses)):
-        worst = _worst(model, table, reach, box, span)
+        worst = _worst(model, model.enclosure, table, reach, box, span)
         if box == 0:
             if worst == top or len(masses) == 2:
                 return (masses[0] * worst) >> MASS_BITS
@@ -104,11 +144,11 @@ def _q(model: Model, table: Ints32, top: int, reach: Floats, need: int, span: In
 
 
 @kernel
-def _scratch(vertices: Floats) -> tuple[Floats, Floats, Floats, Ints]:
+def _scratch(dimension: int, count: int, width: int) -> tuple[Floats, Floats, Floats, Ints]:
     """Work space, from one allocation: for a single state, allocating is most of the cost."""
-    count, dimension = vertices.shape[:2]
-    space = np.empty((8 + 2 * count, dimension))
-    return space[:2], space[2:4], space[8:].reshape(2, count, dimension), space[4:8].view(np.int64)
+    space = np.empty(8 * dimension + 2 * count * width)
+    boxes, drift = space[: 8 * dimension].reshape(8, dimension), space[8 * dimension :]
+    return boxes[:2], boxes[2:4], drift.reshape(2, count, width), boxes[4:].view(np.int64)
 
 
 @kernel
@@ -122,8 +162,8 @@ def back_up(
     """
     edges, layout, vertices = model.grid.edges, model.grid.layout, model.vertices
     inputs, coarse, neighbours, period = candidates
-    table, top, enough, cells, values, policy = update
-    region, reach, drift, span = _scratch(vertices)
+    table, top, negated, enough, cells, values, policy = update
+    region, reach, drift, span = _scratch(len(layout), *model.room)
     tried = np.full(len(inputs), -1, dtype=np.int64)
     queue = np.empty(2 + len(coarse) + neighbours.shape[1], dtype=np.int64)
     choice = np.int64(policy[cells[start]])
@@ -131,7 +171,7 @@ def back_up(
         for axis in range(len(layout)):
             at = cell // layout[axis, STRIDE] % layout[axis, CELLS]
             region[LOW, axis], region[HIGH, axis] = edges[axis, at], edges[axis, at + 1]
-        _drift(vertices, region, drift)
+        _drift(vertices, model.enclosure, region, drift)
         queue[0], queue[1] = policy[cell], choice
         queued, best, choice, centre, is_swept = 2, 0, queue[0], -1, False
         while best < enough:
@@ -139,8 +179,11 @@ def back_up(
                 candidate = queue[slot]
                 if tried[candidate] != cell and best < enough:
                     tried[candidate] = cell
-                    _successors(model, drift, inputs[candidate], reach)
-                    value = _q(model, table, top, reach, best + 1, span)
+                    if not _successors(model, model.enclosure, drift, inputs[candidate], reach):
+                        continue
+                    if len(negated):
+                        top = -_worst(model, model.enclosure, negated, reach, 0, span)
+                    value = _q(model, table, top, reach, best + 1, span) if top > best else 0
                     if value > best:
                         best, choice = value, candidate
             if not is_swept and (best == 0 or cell % period == 0):
@@ -167,7 +210,7 @@ def q_at_states(
 ) -> Floats:
     """`Proof.q_values`. An empty `enough` asks for every entry."""
     edges, layout, vertices = model.grid.edges, model.grid.layout, model.vertices
-    region, reach, drift, span = _scratch(vertices)
+    region, reach, drift, span = _scratch(len(layout), *model.room)
     result = np.zeros(inputs.shape[:2])
     for row in range(len(states)):
         is_inside = True
@@ -177,11 +220,12 @@ def q_at_states(
         # The padding covers rounding only for states within the grid.
         if not is_inside:
             continue
-        _drift(vertices, region, drift)
+        _drift(vertices, model.enclosure, region, drift)
         need = int(np.ceil(min(max(enough[row], 0.0), 2.0) * ONE)) if len(enough) else 0
         table, top = tables[steps[row]], tops[steps[row]]
         for column in range(inputs.shape[1]):
-            _successors(model, drift, inputs[row, column], reach)
+            if not _successors(model, model.enclosure, drift, inputs[row, column], reach):
+                continue
             value = _q(model, table, top, reach, need, span)
             result[row, column] = value / ONE
             if len(enough) and value >= need:

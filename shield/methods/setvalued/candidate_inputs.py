@@ -12,6 +12,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.lattice import input_lattice
+from shield.methods.setvalued.formulas import input_gains
 
 _MOST, _MOST_PER_AXIS = 4096, 129
 
@@ -34,7 +35,10 @@ def candidates_for(problem: Problem, step: Floats, coarse: int, period: int) -> 
         inputs = input_lattice(system.inputs, 256)
         each = np.arange(len(inputs))
         return CandidateInputs(inputs, each, each[:, None].copy())
-    gains = np.abs(system.split(system.vertices)[1]).max(axis=0)
+    if system.is_linear:
+        gains = np.abs(system.split(system.vertices)[1]).max(axis=0)
+    else:
+        gains = input_gains(problem)
     moves = (gains * 2 * box.radius / step[:, None]).max(axis=0)
     # Each count is one more than a power of two, so that every coarser lattice has both ends.
     gaps = 2 ** np.ceil(np.log2(np.clip(moves, 4, _MOST_PER_AXIS - 1)))

@@ -16,20 +16,20 @@ from shield.core.request import Attempt, Request
 from shield.methods.setvalued.forecast import drift_ceiling
 from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.sampled import Sampled
-from shield.methods.setvalued.solver import checked_cells, memory_needed, solve, solve_on
+from shield.methods.setvalued.solver import GridProof, checked_cells, memory_needed, solve, solve_on
 from shield.methods.setvalued.splitting import finer_grid
 from shield.methods.setvalued.trusted import Trusted
 
 
 class SetValued(Method):
     name, proof, options = SetValuedProof.method, SetValuedProof, ("cells",)
-    is_automatic = works_by_parts = can_trust_samples = True
+    is_automatic = works_by_parts = can_trust_samples = takes_formulas = True
 
-    def solve(self, request: Request) -> SetValuedProof:
+    def solve(self, request: Request) -> GridProof:
         return solve(request.problem, request.noise.evidence, request.risk, cells=request.cells)
 
     def sample_count(self, record: Record) -> Any:
-        return record["covers"][0]["source"].get("count")
+        return record["covers"][0]["source"].get("count") if "covers" in record else None
 
     def refusal(self, problem: Problem) -> str | None:
         return grid_refusal(problem)
@@ -67,7 +67,7 @@ class SetValued(Method):
                 weak_rounds = weak_rounds + 1 if room < request.shortfall(attempt) else 0
                 yield attempt
 
-    def solve_again(self, request: Request, proof: SetValuedProof) -> SetValuedProof:
+    def solve_again(self, request: Request, proof: GridProof) -> GridProof:
         evidence = request.noise.evidence
         noise = evidence if isinstance(evidence, Gaussian) else Trusted(evidence, request.risk)
         return solve_on(request.problem, proof.grid, noise)

@@ -11,9 +11,11 @@ from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats, Ints, Ints32
 from safe_envs.support.errors import InputError
 from shield.core.cells import CellIndex
+from shield.core.enclosure import Enclosure
 from shield.core.grid import Grid, strides
 from shield.core.proof import ROUNDING, cast_margin
 from shield.methods.setvalued.cover import Cover
+from shield.methods.setvalued.formulas import padded_disturbance, successor_widths
 from shield.methods.setvalued.ranges import LEVEL_STRIDE, TOP_LEVEL, fill_table
 
 # Past this size a table gets fewer levels, and a wide box takes more reads.
@@ -24,20 +26,37 @@ _SPARE_LEVELS = 4  # That the solver may lose, beyond two on each axis.
 class Model(NamedTuple):
     grid: CellIndex
     levels: Ints  # Of a table of range minima: see `ranges`.
-    vertices: Floats
+    vertices: Floats  # Empty for a formula plant, which has the `enclosure` instead.
+    enclosure: Enclosure | None
+    room: tuple[int, int]  # The shape of each side's work space.
     added: Floats  # The low and high sides of the disturbance, padded for rounding.
     boxes: Floats  # Of the noise. The first holds all the others, and has their total mass.
     masses: Ints
 
     @classmethod
     def of(
-        cls, problem: Problem, grid: Grid, cover: Cover, tables: int, is_for_solving: bool = False
+        cls,
+        problem: Problem,
+        grid: Grid,
+        cover: Cover,
+        splits: tuple[int, ...],
+        tables: int,
+        is_for_solving: bool = False,
     ) -> Model:
         """`tables` is how many tables will be held at once."""
         hull = [[cover.low.min(axis=0), cover.high.max(axis=0)]]
         boxes = np.concatenate([hull, np.stack([cover.low, cover.high], axis=1)])
-        pad, disturbance = _padding(problem, grid), problem.disturbance_box
-        widest = _successor_width(problem, grid) + boxes[0, 1] - boxes[0, 0]
+        disturbance, enclosure = problem.disturbance_box, Enclosure.of(problem, splits)
+        if enclosure is None:
+            vertices, pad = np.array(problem.system.vertices), _padding(problem, grid)
+            added = np.array([disturbance.low - pad, disturbance.high + pad])
+            width, room = _successor_width(problem, grid), vertices.shape[:2]
+        else:
+            vertices, room = np.zeros((0, 0, 0)), enclosure.room
+            added = padded_disturbance(problem, grid, boxes[0].any(axis=0))
+            width = successor_widths(problem, grid.typical_cell, splits).max(axis=0)
+            width += 2 * disturbance.radius
+        widest = width + boxes[0, 1] - boxes[0, 0]
         levels, lost = _levels(grid, widest, _TABLE_ENTRIES // tables)
         if is_for_solving and lost > 2 * len(levels) + _SPARE_LEVELS:
             raise InputError(
@@ -47,8 +66,10 @@ class Model(NamedTuple):
         return cls(
             CellIndex.of(grid),
             np.stack([np.subtract(levels, 1), strides(levels) * grid.size], axis=1),
-            np.array(problem.system.vertices),
-            np.array([disturbance.low - pad, disturbance.high + pad]),
+            vertices,
+            enclosure,
+            room,
+            added,
             boxes,
             np.append(cover.masses.sum(), cover.masses),
         )

@@ -21,9 +21,11 @@ from shield.core.records import stored_array, stored_list
 from shield.core.slack.guard import ValueProof
 from shield.methods.setvalued.backup import Policy, controls_at, q_at_states
 from shield.methods.setvalued.cover import ONE, Cover
+from shield.methods.setvalued.formulas import at_least_values, stored_splits
 from shield.methods.setvalued.halves import Halves
 from shield.methods.setvalued.model import Model
 from shield.methods.setvalued.smoothing import Smoothing
+from shield.methods.setvalued.steps import StepsProof
 
 _EVERY_ENTRY = np.zeros(0)
 
@@ -45,6 +47,7 @@ class SetValuedProof(ValueProof):
     table: Ints32  # V as multiples of 1 / ONE, of shape (horizon + 1, cells).
     inputs: Floats
     policy: Policy  # Of shape (horizon, cells).
+    splits: tuple[int, ...] = ()  # Of a formula plant's parameters.
 
     @property
     def risk(self) -> float:
@@ -56,7 +59,10 @@ class SetValuedProof(ValueProof):
     def q_values(
         self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
     ) -> Floats:
-        return self._q(states, steps, inputs, _EVERY_ENTRY if enough is None else enough)
+        q = self._q(states, steps, inputs, _EVERY_ENTRY if enough is None else enough)
+        return (
+            q if self._model.enclosure is None else at_least_values(self, q, states, steps, inputs)
+        )
 
     def controls(self, states: Floats, steps: Ints) -> Floats:
         return self._controls(states, steps)
@@ -77,7 +83,7 @@ class SetValuedProof(ValueProof):
 
     @cached_property
     def _model(self) -> Model:
-        return Model.of(self.problem, self.grid, self.cover, len(self.policy))
+        return Model.of(self.problem, self.grid, self.cover, self.splits, len(self.policy))
 
     @cached_property
     def _values(self) -> Callable[..., Floats]:
@@ -108,10 +114,13 @@ class SetValuedProof(ValueProof):
             "values": self.table,
             "inputs": self.inputs,
             "policy": self.policy,
+            **({} if self.problem.system.is_linear else {"splits": self.splits}),
         }
 
     @classmethod
-    def from_record(cls, problem: Problem, record: Record) -> SetValuedProof:
+    def from_record(cls, problem: Problem, record: Record) -> SetValuedProof | StepsProof:
+        if "latest" in record:
+            return StepsProof.from_record(problem, record)
         system, horizon = problem.system, problem.task.horizon
         grid = Grid.from_record(record, system.state_dimension)
         *earlier, last = stored_list(record, "covers")
@@ -124,7 +133,9 @@ class SetValuedProof(ValueProof):
         policy = stored_array(
             record, "policy", np.uint16, (horizon, grid.size), (0, len(inputs) - 1)
         )
-        return cls(problem, grid, smoothing, cover, table, inputs, policy)
+        return cls(
+            problem, grid, smoothing, cover, table, inputs, policy, stored_splits(problem, record)
+        )
 
 
 def _smoothing_from(record: Any, dimension: int) -> Cover | Halves:

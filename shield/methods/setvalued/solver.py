@@ -11,19 +11,21 @@ import numpy as np
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats
-from safe_envs.support.limits import require_memory
+from safe_envs.support.limits import MAX_CELLS_PER_AXIS, memory_budget, require_memory
 from shield.core.grid import Grid
 from shield.core.proof import Evidence
 from shield.core.work import in_parallel, tracked
 from shield.methods.setvalued.backup import Update, back_up
 from shield.methods.setvalued.candidate_inputs import candidates_for
 from shield.methods.setvalued.cover import MASS_BITS, ONE, Cover
+from shield.methods.setvalued.formulas import parameter_splits, successor_widths
 from shield.methods.setvalued.gaussian import GaussianPieces
 from shield.methods.setvalued.halves import Halves
 from shield.methods.setvalued.model import Model
 from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.sampled import PEELED_HALVINGS, Sampled
 from shield.methods.setvalued.smoothing import Smoothing
+from shield.methods.setvalued.steps import StepsProof, candidate_inputs, counts_steps
 
 _DEFAULT_CELLS = {1: 1000, 2: 128, 3: 40, 4: 16, 5: 9, 6: 6, 7: 4, 8: 3}
 # The noise is cut finer where there are few cells and steps to back up.
@@ -32,19 +34,54 @@ _SEARCH_BOXES = 150  # Coarse inputs times noise boxes.
 _PERIOD = 7  # See `CandidateInputs.period`.
 _CHUNK_BOXES = 2**16
 _LEVELLING = 0.02  # As a share of the mass that each step loses anyway.
+_SETTLING = 1e-3  # What a formula plant's reach task may give up, so that most cells settle.
 # Smoothing is used where the noise's standard deviation spans this many cells on every axis.
 _WIDE_NOISE = 4.5
-# Boxes whose sides agree to this share of a cell are merged.
-_MERGING = 1 / 8
+# Boxes whose sides agree to this share of a cell are merged; the second where reads are dear.
+_MERGING, _DEAR_MERGING = 1 / 8, 2 / 3
+# A formula plant's default grid grows by this many times at a go, for as long as the start box is
+# not certified and the work fits: cells times steps or, with no noise, the cells that moves meet.
+_GROWTH, _GOOD_START, _TABLE_WORK, _COUNTING_WORK = 2.5, 0.99, 2e7, 4e8
+
+GridProof = SetValuedProof | StepsProof
 
 
 def solve(
     problem: Problem, evidence: Evidence, risk: float, *, cells: Sequence[int] | None = None
-) -> SetValuedProof:
+) -> GridProof:
     """Prove bounds on a uniform grid. `risk` is spent only if `evidence` is samples."""
-    grid = Grid.uniform(problem, checked_cells(problem, cells))
     noise = evidence if isinstance(evidence, Gaussian) else Sampled(evidence, risk)
-    return solve_on(problem, grid, noise)
+    best = proof = solve_on(problem, Grid.uniform(problem, checked_cells(problem, cells)), noise)
+    if cells or problem.cells or problem.system.is_linear:
+        return proof
+    start = problem.task.initial
+    while best.lowest(start) < _GOOD_START and _is_affordable(proof, finer := grown(proof.grid)):
+        proof = solve_on(problem, Grid.uniform(problem, finer), noise)
+        best = max(proof, best, key=lambda each: each.lowest(start))
+    # With values of 0 or 1, the first grid that will do leaves an agent next to no time or room.
+    for _ in range(2 * isinstance(proof, StepsProof)):
+        if _is_affordable(proof, finer := grown(proof.grid), 0.4):
+            proof = solve_on(problem, Grid.uniform(problem, finer), noise)
+    return max(proof, best, key=lambda each: each.lowest(start))
+
+
+def grown(grid: Grid) -> list[int]:
+    return [math.ceil(count * _GROWTH ** (1 / len(grid.shape))) for count in grid.cells]
+
+
+def _is_affordable(coarser: GridProof, cells: list[int], share: float = 1.0) -> bool:
+    problem, size = coarser.problem, math.prod(cells)
+    if (
+        memory_needed(problem, cells) > min(memory_budget(), 2**30)
+        or max(cells) > MAX_CELLS_PER_AXIS
+    ):
+        return False
+    if not isinstance(coarser, StepsProof):
+        return size * problem.task.horizon <= _TABLE_WORK
+    cell = 2 * problem.domain.radius / cells
+    widths = successor_widths(problem, cell, coarser.splits) + 2 * problem.disturbance_box.radius
+    met = np.median(np.minimum(widths / cell + 1, cells).prod(axis=1))
+    return bool(size * len(coarser.inputs) * (met + 20) <= share * _COUNTING_WORK)
 
 
 def checked_cells(problem: Problem, cells: Sequence[int] | None) -> Sequence[int]:
@@ -56,20 +93,38 @@ def checked_cells(problem: Problem, cells: Sequence[int] | None) -> Sequence[int
     return cells
 
 
-def memory_needed(problem: Problem, cells: Sequence[int]) -> int:
+def memory_needed(problem: Problem, cells: Sequence[int], tables_only: bool = False) -> int:
     """Bytes to solve and then shield: values, policy and tables for each step, and work space."""
     size = math.prod(count + 2 for count in cells)
+    if counts_steps(problem, problem.noise) and not tables_only:
+        return size * (len(candidate_inputs(problem)) * (8 * len(cells) + 8) + 60)
     tables = min(2**28, 4 * size * problem.task.horizon * 6 ** len(cells))
     return size * (10 * problem.task.horizon + 60) + tables
 
 
-def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValuedProof:
+def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> GridProof:
     """Prove bounds on any grid. Proofs from one `noise` hold or fail together."""
+    task = problem.task
+    if counts_steps(problem, noise):
+        proof = StepsProof.solved(problem, grid)
+        # Counts lead only to cells where the goal can be held for good. Tables can time a visit.
+        longest, is_small = proof.counts.stay.max(), grid.size * task.horizon <= _TABLE_WORK
+        if not (
+            task.hold_from and task.horizon - task.hold_from <= longest < task.horizon and is_small
+        ):
+            return proof
+    if counts_steps(problem, problem.noise):
+        require_memory(memory_needed(problem, grid.cells, True), "the grid", "use fewer cells")
+    return _iterated(problem, grid, noise)
+
+
+def _iterated(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValuedProof:
     task, horizon = problem.task, problem.task.horizon
     goal, live = grid.classify(task)
     smoothing, cover = covers_for(problem, grid, noise, goal)
     smoothed = Smoothing(grid, smoothing)
-    model = Model.of(problem, grid, cover, tables=1, is_for_solving=True)
+    splits = parameter_splits(problem)
+    model = Model.of(problem, grid, cover, splits, tables=1, is_for_solving=True)
     boxes = len(cover.masses)
     if smoothing:
         # V then varies on the scale of the noise, and so does the best input.
@@ -83,11 +138,12 @@ def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValu
     values = np.zeros((horizon + 1, grid.size), dtype=np.int32)
     values[0 if task.ends_at_goal else horizon :, goal if task.goal else live] = ONE
     held = horizon + 1 if task.hold_from is None else task.hold_from
-    bounded_goal = goal & np.pad(np.ones(grid.cells, dtype=np.bool_), 1).ravel()
+    bounded_goal = goal & grid.bounded
     policy = np.full((horizon, grid.size), candidates.coarse[0], dtype=np.uint16)
     table, cells = np.zeros(model.table_size, dtype=np.int32), np.flatnonzero(live)
     if task.hold_from is not None:
         cells = np.flatnonzero(bounded_goal)
+    negated = np.zeros(0 if model.enclosure is None else model.table_size, dtype=np.int32)
     # Giving up this much makes nearly flat regions exactly flat, and so nearly free.
     is_levelled = boxes > 1 and not task.ends_at_goal
     levelling = int(ONE * (_LEVELLING * cover.lost + 1e-6)) if is_levelled else 0
@@ -105,15 +161,24 @@ def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValu
             # With one box a value falls with the steps taken, so the first route found is the best.
             values[step] = values[step + 1]
             cells = cells[values[step, cells] == 0]
-        top = model.fill(table, smoothed(values[step + 1]))
+        top = model.fill(table, following := smoothed(values[step + 1]))
         enough = (int(model.masses[0]) * top >> MASS_BITS) - levelling
+        if len(negated):
+            model.fill(negated, -following)
+            if task.ends_at_goal and boxes > 1:
+                # Values only rise with the time left, so one that is nearly all there is may stay.
+                enough = int(ONE * (1 - cover.lost - _SETTLING / horizon) ** (horizon - step))
+                values[step] = values[step + 1]
+                cells = cells[values[step, cells] < enough]
         policy[step] = policy[min(step + 1, horizon - 1)]
-        update = Update(table, top, enough, cells, values[step], policy[step])
+        update = Update(table, top, negated, enough, cells, values[step], policy[step])
         job = functools.partial(back_up, model, candidates, update)
         in_parallel(job, len(cells), max(_CHUNK_BOXES // boxes, 256))
         if is_levelled:
             np.minimum(values[step], max(int(values[step].max()) - levelling, 0), out=values[step])
-    return SetValuedProof(problem, grid, smoothing, cover, values, candidates.inputs, policy)
+    return SetValuedProof(
+        problem, grid, smoothing, cover, values, candidates.inputs, policy, splits
+    )
 
 
 def covers_for(
@@ -121,12 +186,14 @@ def covers_for(
 ) -> tuple[tuple[Cover | Halves, ...], Cover]:
     """The covers that suit a grid. Every choice here is sound, so it may depend on the samples."""
     cell, dimension = grid.typical_cell, len(grid.shape)
-    if not suits_smoothing(grid, noise.deviation, goal):
+    if problem.system.periods or not suits_smoothing(grid, noise.deviation, goal):
         affordable = int(_DIRECT_WORK / (grid.size * problem.task.horizon))
         halvings = min(max(affordable, _FEWEST_HALVINGS), PEELED_HALVINGS)
+        is_dear = dimension > 2 and not problem.system.is_linear
+        merging = cell * (_DEAR_MERGING if is_dear else _MERGING)
         if isinstance(noise, Gaussian):
-            return (), Cover.of(GaussianPieces.cut(noise, halvings), _MERGING * cell)
-        return (), noise.cover(_MERGING * cell, halvings)
+            return (), Cover.of(GaussianPieces.cut(noise, halvings), merging)
+        return (), noise.cover(merging, halvings)
     last = Cover.of(GaussianPieces.nothing(dimension), cell)
     if not isinstance(noise, Gaussian):
         return (noise.halves(_MERGING * cell),), last

@@ -14,15 +14,17 @@ from shield.core.grid import Grid
 from shield.methods.setvalued.cover import ONE
 from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.sampled import Sampled
-from shield.methods.setvalued.solver import suits_smoothing
+from shield.methods.setvalued.solver import GridProof, grown, suits_smoothing
 
 _PATHS, _TRIES = 2000, 8
 _SPLIT_SHARE = 0.85  # Intervals are halved, highest score first, until they hold this much of it.
 _ELSEWHERE = 0.25  # The weight of the changes anywhere in the grid, beside those on the paths.
 
 
-def finer_grid(proof: SetValuedProof, noise: Gaussian | Sampled) -> Grid:
+def finer_grid(proof: GridProof, noise: Gaussian | Sampled) -> Grid:
     grid = proof.grid
+    if not (isinstance(proof, SetValuedProof) and proof.problem.system.is_linear):
+        return Grid.uniform(proof.problem, grown(grid))
     halved = _halved(grid, [np.ones(count, dtype=np.bool_) for count in grid.cells])
     # Wide noise is best served by an even grid, on which it can be smoothed.
     if suits_smoothing(halved, noise.deviation, halved.classify(proof.problem.task)[0]):

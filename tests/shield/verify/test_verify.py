@@ -227,6 +227,7 @@ def test_the_checker_imports_no_solver():
         "shield.core.proof",
         "shield.certification.certificate",
         "shield.methods.compose.proofs",
+        "shield.methods.compose.covered",
         "shield.methods.table",
         "shield.core.work",
     )
@@ -235,6 +236,8 @@ def test_the_checker_imports_no_solver():
         for path in Path(geometry.__file__).parent.glob("*.py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom) and node.module.startswith(("shield", "numba"))
+        # Covers are built in NumPy, so for them the compiled intervals are the other arithmetic.
+        if (path.name, node.module) != ("cover.py", "shield.core.enclosure")
     }
     assert imported
     assert [name for name in imported if not name.startswith(allowed)] == []

@@ -1,0 +1,149 @@
+"""Formulas from text. They are parsed, and only the nodes listed here are read: nothing is run."""
+
+from __future__ import annotations
+
+import ast
+import functools
+import keyword
+import math
+import unicodedata
+import warnings
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from safe_envs.model.plants.tape import FUNCTIONS
+from safe_envs.model.plants.tracing import ELEMENTWISE
+from safe_envs.support.errors import InputError, unknown
+from safe_envs.support.opening import within
+
+MAX_FORMULA_LENGTH, MAX_FORMULA_DEPTH = 2000, 100
+_OPERATORS: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
+    ast.Not: "logical_not",
+    ast.And: "logical_and",
+    ast.Or: "logical_or",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
+}
+# Each with its name in NumPy, and how many arguments it takes.
+_CALLS = {name: (name, 1) for name in (*FUNCTIONS, "sign")} | {
+    "min": ("minimum", 2),
+    "max": ("maximum", 2),
+    "clip": ("clip", 3),
+    "where": ("where", 3),
+}
+_HINTS = {"^": "write ** for a power", "%": "give an angle under periodic", "np.": "leave out np."}
+
+
+def function_of(
+    field: str,
+    texts: Sequence[str],
+    states: Sequence[str],
+    inputs: Sequence[str],
+    constants: Mapping[str, float],
+    definitions: Mapping[str, str],
+) -> Callable[..., list[Any]]:
+    """The function for `System.from_function`. States are also `x0`, `x1`..., and inputs `u0`..."""
+
+    def function(x: Any, u: Any, /, **parameters: Any) -> list[Any]:
+        names: dict[str, Any] = {}
+        aliases = {f"x{i}": each for i, each in enumerate(x)} | {
+            f"u{i}": v for i, v in enumerate(u)
+        }
+
+        def define(name: str, value: Any) -> None:
+            # Python's parser reads the micro sign as the Greek mu, and so on.
+            if (spelt := unicodedata.normalize("NFKC", name)) in names:
+                raise InputError(f"the name {name!r:.60} is given twice")
+            names[spelt] = value
+
+        for name, value in zip([*states, *inputs], [*x, *u], strict=True):
+            define(name, value)
+        for name in (*constants, *parameters, *definitions):
+            if not name.isidentifier() or keyword.iskeyword(name):
+                raise InputError(f"a formula cannot use the name {name!r:.60}: choose another")
+        for name, value in (*constants.items(), *parameters.items()):
+            define(name, value)
+        known, results = ChainMap(names, aliases, {"pi": math.pi}), []
+        for name, text in definitions.items():
+            with within(f"definitions.{name}"):
+                define(name, evaluated(text, known))
+        for index, text in enumerate(texts):
+            with within(f"{field}[{index}]"):
+                results.append(evaluated(text, known))
+        return results
+
+    return function
+
+
+def evaluated(text: str, names: Mapping[str, Any]) -> Any:
+    """The formula's value, where `names` are numbers or expressions."""
+    if len(text) > MAX_FORMULA_LENGTH:
+        raise InputError(
+            f"the formula has {len(text):,} characters, past the limit of {MAX_FORMULA_LENGTH:,}: "
+            "name its parts under definitions"
+        )
+    line = " ".join(text.split())
+    try:
+        if "#" in line:  # It would hide the formula's later lines.
+            raise SyntaxError("a formula holds no comment")
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(line, mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        cause = getattr(error, "msg", "it is nested too deeply, or is not text")
+        raise InputError(f"cannot read {line!r:.80}: {cause}") from None
+    return _value(tree.body, names, line, MAX_FORMULA_DEPTH)
+
+
+def _value(node: ast.AST, names: Mapping[str, Any], line: str, depth: int) -> Any:
+    if depth == 0:
+        raise InputError(
+            f"the formula is nested over {MAX_FORMULA_DEPTH} deep: name its parts under definitions"
+        )
+
+    def of(*children: ast.AST) -> list[Any]:
+        return [_value(child, names, line, depth - 1) for child in children]
+
+    match node:
+        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+            if abs(number) < 1e308:
+                return float(number)
+        case ast.Name(id=name):
+            if name not in names:
+                raise unknown("name", name, names)
+            return names[name]
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+            return ELEMENTWISE[_OPERATORS[type(op)]](*of(operand))
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+            return ELEMENTWISE[_OPERATORS[type(op)]](*of(left, right))
+        case ast.BoolOp(op=op, values=values):
+            return functools.reduce(ELEMENTWISE[_OPERATORS[type(op)]], of(*values))
+        case ast.Compare(left=left, ops=ops) if all(type(op) in _OPERATORS for op in ops):
+            sides = of(left, *node.comparators)
+            tests = (
+                ELEMENTWISE[_OPERATORS[type(op)]](*sides[i : i + 2]) for i, op in enumerate(ops)
+            )
+            return functools.reduce(ELEMENTWISE["logical_and"], tests)
+        case ast.IfExp(test=test, body=body, orelse=otherwise):
+            return ELEMENTWISE["where"](*of(test, body, otherwise))
+        case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+            if name not in _CALLS:
+                raise unknown("function", name, _CALLS)
+            if len(arguments) != _CALLS[name][1]:
+                raise InputError(f"{name} takes {_CALLS[name][1]} arguments, got {len(arguments)}")
+            return ELEMENTWISE[_CALLS[name][0]](*of(*arguments))
+    part = ast.get_source_segment(line, node) or line
+    usual = f"use finite numbers, names, + - * / **, comparisons and {', '.join(_CALLS)}"
+    hint = next((hint for sign, hint in _HINTS.items() if sign in part), usual)
+    raise InputError(f"{part!r:.60} is not allowed in a formula: {hint}")

@@ -1,0 +1,95 @@
+"""Axes that wrap round, such as angles, and what that means for a task's sets."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safe_envs.model.sets import Box
+from safe_envs.model.task import Task
+from safe_envs.support.arrays import Floats
+from safe_envs.support.errors import InputError, as_count, as_floats
+
+
+class Period(NamedTuple):
+    axis: int
+    low: float
+    high: float
+
+
+def as_periods(given: Any, states: int) -> tuple[Period, ...]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"periodic must map an axis to its (low, high), got {given!r}")
+    periods = []
+    for axis, pair in (given or {}).items():
+        ends = as_floats(pair, "a periodic range")
+        if ends.shape != (2,) or not ends[0] < ends[1]:
+            raise InputError(f"a periodic range must be (low, high) with low < high, got {pair!r}")
+        periods.append(
+            Period(as_count(axis, "a periodic axis", least=0, most=states - 1), *ends.tolist())
+        )
+    return tuple(sorted(periods))
+
+
+def wrapped(states: Floats, periods: Sequence[Period]) -> Floats:
+    """A copy with each periodic axis in its range. Values that are there already do not move."""
+    result = np.array(states)
+    for axis, low, high in periods:
+        values = result[..., axis]
+        if (outside := (values < low) | (values > high)).any():
+            with np.errstate(invalid="ignore"):
+                turned = np.minimum(low + (values - low) % (high - low), high)
+            result[..., axis] = np.where(outside, turned, values)
+    return result
+
+
+def within_ranges(box: Box, periods: Sequence[Period], field: str) -> Box:
+    """`box`, cut to the range on each periodic axis where it spans a whole turn or is unbounded."""
+    low, high = np.array(box.low), np.array(box.high)
+    for axis, start, end in periods:
+        low[axis] = start if low[axis] == -np.inf else low[axis]
+        high[axis] = end if high[axis] == np.inf else high[axis]
+        if high[axis] - low[axis] >= end - start:
+            low[axis], high[axis] = start, end
+        elif not start <= low[axis] <= high[axis] <= end:
+            raise InputError(
+                f"{field} crosses an end of the periodic range ({start:g}, {end:g}) on axis "
+                f"{axis}: shift the range so that it holds {field}"
+            )
+    return Box(low, high)
+
+
+def periodic_task(task: Task, periods: Sequence[Period]) -> Task:
+    """The same task for wrapped states. Applying this again changes nothing."""
+    safe = within_ranges(task.safe.bounding_box, periods, "the safe set")
+    goal, obstacles = (
+        [piece for region in regions for piece in _pieces(region, periods)]
+        for regions in (task.goal, task.obstacles)
+    )
+    return replace(
+        task,
+        safe=safe if isinstance(task.safe, Box) else task.safe,
+        initial=within_ranges(task.initial, periods, "the start box"),
+        goal=goal,
+        obstacles=obstacles,
+    )
+
+
+def _pieces(region: Any, periods: Sequence[Period]) -> list[Any]:
+    """A box that straddles the seam becomes two, each unbounded on the seam's side."""
+    if not isinstance(region, Box):
+        within_ranges(region.bounding_box, periods, "an obstacle that is not a Box")
+        return [region]
+    sides = [[ends] for ends in zip(region.low, region.high, strict=True)]
+    for axis, start, end in periods:
+        ((low, high),), turn = sides[axis], end - start
+        if np.isfinite(high - low) and not start <= low <= high <= end:
+            shift = np.floor((low - start) / turn) * turn
+            low, high = low - shift, high - shift
+            split = [(low, np.inf), (-np.inf, high - turn)] if high > end else [(low, high)]
+            sides[axis] = [(-np.inf, np.inf)] if high - low >= turn else split
+    return [Box(*zip(*ends, strict=True)) for ends in itertools.product(*sides)]

@@ -1,0 +1,96 @@
+"""A function as data: a list of elementary operations, which runs on numbers of any kind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safe_envs.support.errors import InputError, as_count, as_floats, unknown
+
+# What each operation means for one kind of number. A node's `number` is passed last, if it has one.
+Algebra = Mapping[str, Callable[..., Any]]
+
+FUNCTIONS = ("sin", "cos", "tan", "tanh", "atan", "exp", "log", "sqrt", "abs")
+OPERANDS = {
+    "constant": 0,
+    **dict.fromkeys(("add", "subtract", "multiply", "divide", "min", "max"), 2),
+    **dict.fromkeys(("negate", "power", *FUNCTIONS), 1),
+    "where": 3,  # The second operand if the first is above 0, else the third.
+}
+NUMBERED = ("constant", "power")
+
+POINTS: Algebra = {
+    **{
+        name: getattr(np, name)
+        for name in ("add", "subtract", "multiply", "divide", "power", *FUNCTIONS)
+    },
+    "constant": float,
+    "negate": np.negative,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": lambda test, above, otherwise: np.where(test > 0, above, otherwise),
+}
+
+
+class Node(NamedTuple):
+    operation: str
+    operands: tuple[int, ...]  # Slots: the variables come first, then each node's result.
+    number: float = 0.0  # A constant, or an exponent.
+
+
+@dataclass(frozen=True)
+class Tape:
+    variables: int
+    nodes: tuple[Node, ...]
+    outputs: tuple[int, ...]
+
+    def run(self, algebra: Algebra, variables: Sequence[Any]) -> list[Any]:
+        slots = list(variables)
+        with np.errstate(all="ignore"):
+            for (operation, operands, number), spent in zip(self.nodes, self._spent, strict=True):
+                given = [slots[slot] for slot in operands]
+                slots.append(algebra[operation](*given, *[number] * (operation in NUMBERED)))
+                for slot in spent:
+                    slots[slot] = None
+        return [slots[slot] for slot in self.outputs]
+
+    @cached_property
+    def _spent(self) -> list[set[int]]:
+        """For each node, the slots that nothing reads after it. Large batches need the room."""
+        needed, spent = set(self.outputs), []
+        for node in reversed(self.nodes):
+            spent.append(set(node.operands) - needed)
+            needed.update(node.operands)
+        return spent[::-1]
+
+    @cached_property
+    def sources(self) -> list[frozenset[int]]:
+        """For each slot, the variables that it depends on."""
+        found = [frozenset([variable]) for variable in range(self.variables)]
+        for node in self.nodes:
+            found.append(frozenset().union(*(found[slot] for slot in node.operands)))
+        return found
+
+    def record(self) -> dict[str, Any]:
+        nodes = [[node.operation, list(node.operands), node.number] for node in self.nodes]
+        return {"variables": self.variables, "nodes": nodes, "outputs": list(self.outputs)}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Tape:
+        variables, nodes = as_count(record["variables"], "the tape's variables"), list[Node]()
+
+        def slots(given: list[Any]) -> tuple[int, ...]:
+            last = variables + len(nodes) - 1
+            return tuple(as_count(slot, "a slot of the tape", least=0, most=last) for slot in given)
+
+        for operation, operands, number in record["nodes"]:
+            if operation not in OPERANDS:
+                raise unknown("operation", operation, OPERANDS)
+            if len(operands) != OPERANDS[operation]:
+                raise InputError(f"{operation} takes {OPERANDS[operation]} operands")
+            nodes.append(Node(operation, slots(operands), as_floats(number, "a constant").item()))
+        return cls(variables, tuple(nodes), slots(record["outputs"]))

@@ -1,0 +1,151 @@
+"""A formula plant under a method that needs matrices: a proof about its linear cover."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from safe_envs.model.plants.formula import FormulaPlant
+from safe_envs.model.plants.linear_cover import MOST_BOXES, LinearCover
+from safe_envs.model.plants.system import System
+from safe_envs.model.plants.uncertainty import Factor
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box, Polytope
+from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.errors import InputError
+from shield.core.batch import Batch
+from shield.core.enclosure import applied_inputs
+from shield.core.proof import Proof, Record
+from shield.core.records import stored_array, stored_list
+from shield.core.slack.guard import ValueProof
+
+# Of the way from the starts and goals out to the safe set, on the axes that bend the plant.
+REGION_SHARES = (1.0, 0.5, 0.2)
+
+
+def cover_of(problem: Problem, region: Box | None = None) -> LinearCover:
+    """A cover for the safe states in `region`, by default the problem's domain."""
+    plant, safe, box = _formulas(problem), problem.task.safe.bounding_box, region or problem.domain
+    states = Box(safe.nearest(box.low), safe.nearest(box.high))
+    if not (states.low < states.high).all():
+        raise InputError("the region of a linear cover must overlap the safe set")
+    return LinearCover.of(plant.tape, plant.parameters, states, applied_inputs(problem))
+
+
+def covered_problem(problem: Problem, cover: LinearCover) -> Problem:
+    """The linear problem. Leaving the cover's region fails it, so its bounds hold for `problem`."""
+    system, safe, linear = problem.system, problem.task.safe, cover.plant()
+    box, outer = cover.region.select(range(system.state_dimension)), safe.bounding_box
+    if isinstance(safe, Box):
+        safe = Box(safe.nearest(box.low), safe.nearest(box.high))
+    elif not box.contains_boxes(outer.low, outer.high):
+        faces = zip(safe.halfspaces, box.halfspaces, strict=True)
+        safe = Polytope.from_inequalities(*map(np.concatenate, faces))
+    system = System.from_factors(linear.factors, system.inputs, system.disturbance, linear.gap)
+    return replace(
+        problem, system=system, task=replace(problem.task, safe=safe), grid=box, parts=()
+    )
+
+
+def regions_to_try(problem: Problem) -> Iterator[Box]:
+    """Ever smaller ones, on which the cover is tighter but the state has less room."""
+    task, domain = problem.task, problem.domain
+    kept = [task.initial.low, task.initial.high]
+    kept += [Box(domain.nearest(g.low), domain.nearest(g.high)).centre for g in task.goal]
+    low, high = domain.nearest(np.min(kept, axis=0)), domain.nearest(np.max(kept, axis=0))
+    bends = np.isin(range(domain.dimension), list(_formulas(problem).bending_variables))
+    for share in REGION_SHARES if bends.any() else REGION_SHARES[:1]:
+        cut = (1 - share) * bends
+        yield Box(domain.low + cut * (low - domain.low), domain.high + cut * (high - domain.high))
+
+
+def _formulas(problem: Problem) -> FormulaPlant:
+    if not isinstance(problem.system.plant, FormulaPlant):
+        raise InputError("a linear plant needs no cover")
+    return problem.system.plant
+
+
+@dataclass(frozen=True, eq=False)
+class Covered(Proof):
+    """`inner` is a proof of `covered_problem(problem, cover)`, and so of `problem`."""
+
+    problem: Problem
+    cover: LinearCover
+    inner: Any
+
+    @property
+    def method(self) -> str:
+        return self.inner.method
+
+    @property
+    def risk(self) -> float:
+        return self.inner.risk
+
+    def values(self, states: Floats, steps: Ints) -> Floats:
+        return self.inner.values(states, steps)
+
+    def headroom(self, states: Floats, steps: Ints, guard: Any = None, rows: Any = None) -> Floats:
+        return self.inner.headroom(states, steps, guard, rows)
+
+    def best_controls(self, states: Floats, steps: Ints) -> Floats:
+        return self.inner.best_controls(states, steps)
+
+    def guard(self, batch: Batch) -> Any:
+        return self.inner.guard(batch)
+
+    def lowest(self, box: Box) -> float:
+        return self.inner.lowest(box)
+
+    def mean(self) -> float:
+        share = np.prod(self.inner.problem.domain.radius / self.problem.domain.radius)
+        return self.inner.mean() * min(float(share), 1.0)
+
+    def details(self) -> dict[str, Any]:
+        box = self.inner.problem.domain
+        region = {"low": box.low.tolist(), "high": box.high.tolist()}
+        return {**self.inner.details(), "linear_cover": region}
+
+    def record(self) -> Record:
+        return {"kind": "covered", "cover": self.cover.record(), "proof": self.inner.record()}
+
+    @classmethod
+    def from_record(
+        cls, problem: Problem, record: Record, restore: Callable[[Problem, Record], Proof]
+    ) -> Covered:
+        tape, own, states = _formulas(problem).tape, record["cover"], problem.system.state_dimension
+        size = states + problem.system.input_dimension
+        low, high, origin = (
+            stored_array(own, name, np.float64, (size,)) for name in ("low", "high", "origin")
+        )
+        pieces = stored_array(own, "pieces", np.int64, (size + 2, tape.variables), (1, MOST_BOXES))
+        if pieces.prod(axis=1, dtype=np.float64).max() > MOST_BOXES:
+            raise InputError("the linear cover is cut into too many pieces")
+        cover = LinearCover(
+            tape,
+            Box(low, high),
+            origin,
+            tuple(map(Factor.from_record, stored_list(own, "fit"))),
+            stored_array(own, "radius", np.float64, (states, size + 1), (0, np.inf)),
+            stored_array(own, "rough", np.bool_, (states,)),
+            pieces,
+        )
+        return covered(problem, cover, restore(covered_problem(problem, cover), record["proof"]))
+
+
+class _CoveredValues(Covered, ValueProof):
+    """With the inner proof's Q and π, so that it can join a maximum."""
+
+    def q_values(
+        self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
+    ) -> Floats:
+        return self.inner.q_values(states, steps, inputs, enough)
+
+    def controls(self, states: Floats, steps: Ints) -> Floats:
+        return self.inner.controls(states, steps)
+
+
+def covered(problem: Problem, cover: LinearCover, inner: Proof) -> Covered:
+    return (_CoveredValues if isinstance(inner, ValueProof) else Covered)(problem, cover, inner)

@@ -1,0 +1,82 @@
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import agents
+import shield
+from agents.simulation.adversary import Adversary
+from safe_envs import Box, Gaussian, InputError, Problem, System, Task
+from safe_envs.model.plants.linear_cover import Uncoverable
+from shield.methods.compose.covered import cover_of, covered_problem
+from shield.verify.cover import check_cover
+from tests import facts, formulas
+
+
+def tank(low=2.0):
+    """Its level is held far from 0, and drains as a square root."""
+
+    def rate(x, u, outlet):
+        return [u[0] - outlet * np.sqrt(x[0])]
+
+    system = System.from_function(rate, 1, {"outlet": (0.45, 0.55)}, Box([0], [3]), dt=0.8)
+    return Problem(system, Gaussian([[0.01]]), Task(12, Box([low], [6]), Box([3.5], [4.5])))
+
+
+@pytest.mark.parametrize("method", ["tube", "interval", "funnel"])
+def test_each_linear_method_keeps_its_promise_on_the_true_plant(method, tmp_path):
+    problem = tank()
+    shield.certify(problem, method=method, samples=None if method == "funnel" else 20_000).save(
+        tmp_path / "c.npz"
+    )
+    certificate = shield.load(tmp_path / "c.npz")
+    assert (certificate.method, shield.verify.check(certificate)) == (method, [])
+    assert certificate.summary()["start_bound"] > 0.9
+    options = {"certificate": certificate, "probability": 0.9, "episodes": 200}
+    adversary = Adversary(problem, certificate)
+    ends = agents.simulate(problem, lambda x, k, s: 0 * x, adversary=adversary, **options)
+    assert ends.interventions.all()
+    assert facts.keeps_promise(ends.successes, 200, 0.9)
+
+
+def test_the_region_shrinks_to_where_the_formulas_are_defined():
+    certificate = shield.certify(tank(low=-1.0), method="tube", samples="exact")
+    assert certificate.summary()["linear_cover"] == {"low": [1.25], "high": [5.25]}
+    assert certificate.bound([[1.0], [4.0]]) == pytest.approx([0, 1], abs=1e-3)
+    assert shield.verify.check(certificate) == []
+    with pytest.raises(InputError, match=r"may be undefined.*try the method .*setvalued"):
+        shield.certify(tank(low=-30.0), method="tube")
+
+
+def test_verify_accepts_random_covers_and_refuses_narrower_ones():
+    rng, refused = np.random.default_rng(5), []
+    box = Box([-0.5, 0.2], [0.6, 0.9])
+    for _ in range(12):
+        system = formulas.system(rng, depth=2)[0]
+        problem = Problem(system, Gaussian(np.eye(2)), Task(1, box, box))
+        with contextlib.suppress(Uncoverable):
+            cover = cover_of(problem)
+            assert list(check_cover(problem, cover, covered_problem(problem, cover))) == []
+            narrow = replace(cover, radius=0.99 * cover.radius)
+            if cover.radius.max() > 1e-3:
+                refused.append(any(check_cover(problem, narrow, covered_problem(problem, narrow))))
+    assert len(refused) >= 8
+    assert all(refused)
+
+
+def test_verify_refuses_a_cover_of_too_few_inputs_or_a_proof_of_another_plant():
+    certificate = shield.certify(tank(), method="tube", samples="exact")
+    cover = certificate.proof.cover
+    for changed, message in (
+        (replace(cover, region=Box([2, 0], [6, 2.9])), "leaves out"),
+        (replace(cover, radius=2 * cover.radius), "not about the linear cover"),
+    ):
+        forged = replace(certificate, proof=replace(certificate.proof, cover=changed))
+        assert message in " ".join(shield.verify.check(forged))
+
+
+def test_gymnasiums_cart_pole_is_certain():
+    certificate = shield.certify("CartPole-v1")
+    assert (certificate.method, certificate.summary()["start_bound"]) == ("funnel", 1)
+    assert shield.verify.check(certificate) == []
