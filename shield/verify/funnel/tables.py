@@ -22,8 +22,10 @@ def check_margins(statement: Statement) -> Iterator[str]:
     for source in np.unique(sources):
         rungs = np.flatnonzero((sources == source) & (record["bounds"] > 0))
         needed = noise_margins(problem, noises[source], answers, record["bounds"][rungs])
+        needed = np.concatenate([needed, needed[:, -1:]], axis=1)
         needed += _bounded_margins(statement, answers, noise_centre(problem, noises[source]))
         lags = np.minimum(np.arange(needed.shape[1]), stored.shape[1] - 1)
+        lags[-1] = -1
         for rung, own in zip(rungs, needed, strict=True):
             for lag, _, row in np.argwhere(~(own <= stored[rung, lags]))[:1]:
                 yield f"rung {rung}, lag {lag}: the margin of row {row} is too small"
@@ -38,8 +40,8 @@ def _bounded_margins(statement: Statement, answers: Floats, centre: Floats) -> F
         margins[1:, side] = (each + disturbance.support(own) - own @ disturbance.centre).cumsum(0)
     rounded = np.abs(answers @ statement.B) @ statement.rounding
     margins[2:] += rounded.cumsum(axis=0)[:-1, None]
-    margins[-1] += rounded[-1]
-    return margins
+    # The last stored lag stands for all, and its first input may have been rounded too.
+    return np.concatenate([margins, margins[-1:] + rounded[-1]])
 
 
 def check_memory(statement: Statement) -> Iterator[str]:
