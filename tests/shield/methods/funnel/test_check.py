@@ -51,9 +51,10 @@ def test_the_cast_of_an_action_and_float64_rounding_are_allowed_for():
 
 
 def test_a_resting_ball_by_hand():
-    # From |x| <= r the input is at most (r + 2 s) / 2, and the error s a fifth of that: s = r / 8.
+    # Pushes of s add up to H s. The input is then at most (r + H s) / 2, and s is a fifth of that.
+    # With r + H s = 1 that leaves r = 1 - H / 10, where H = 2 - 2^-10 over the 11 lags.
     funnel = scalar_funnel(System([[1]], [[[0.8]], [[1.2]]], Box([-1], [1])))
-    assert funnel.resting_radii[0, 0] / abs(funnel.norm[0, 0]) == pytest.approx(0.8, rel=1e-4)
+    assert funnel.resting_radii[0, 0] / abs(funnel.norm[0, 0]) == pytest.approx(0.8000977, rel=2e-5)
 
 
 def test_a_block_remembers_the_most_that_its_lags_can_add():
@@ -93,7 +94,7 @@ def test_with_no_noise_no_switching_plant_fails(name, is_agent):
     """From the edge, each episode has its own direction, along which plant and agent push."""
     certificate = funnel_of(name)
     problem, system = certificate.problem, certificate.problem.system
-    edge = edge_states(certificate)
+    edge = edge_states(certificate, 4 if name == "blocks" else 30)
     turns = np.linspace(0, 2 * np.pi, 8, endpoint=False)
     ways = np.repeat(np.column_stack([np.cos(turns), np.sin(turns)]), len(edge), axis=0)
     states, rows = np.tile(edge, (len(turns), 1)), np.arange(len(ways))

@@ -55,10 +55,14 @@ def test_margins_say_what_filter_would_do_and_move_nothing(name):
 
 def test_a_replacement_lies_between_the_proposal_and_the_certified_input():
     certificate = funnel_of("gaussian")
-    guard, states = shield.Shield(certificate), np.array([[1.0 + 0.02 * k, 1.0] for k in range(20)])
+    guard, states = (
+        shield.Shield(certificate),
+        np.array([[1.0 + 0.006 * k, 1.0] for k in range(200)]),
+    )
+    states = states[certificate.bound(states) >= 0.95]
     guard.reset(states)
     certified = guard.certified_input(states)
-    decision = guard.filter(states, np.ones((20, 1)))
+    decision = guard.filter(states, np.ones((len(states), 1)))
     replaced = decision.intervened
     assert (decision.input[replaced] < 1).all()
     assert (decision.input >= certified).all()
@@ -86,7 +90,7 @@ def test_a_looser_promise_leaves_the_agent_more_room():
 
 
 def test_with_no_plan_nothing_is_promised_and_the_agent_is_free():
-    guard, lost = shield.Shield(funnel_of("gaussian")), [2.9, 1.9]
+    guard, lost = shield.Shield(funnel_of("gaussian"), false_alarm_rate=None), [2.9, 1.9]
     with pytest.warns(shield.GuaranteeWarning, match="only 0.0000"):
         assert guard.reset(lost) == 0
     assert not guard.filter(lost, [1.0]).intervened

@@ -71,7 +71,7 @@ def test_a_poor_bound_names_the_changes_that_would_mend_it():
     system = System([[1.05]], [[0.1]], about_zero(0.1))
     problem = Problem(system, independent(1e-4), Task(500, about_zero(1), about_zero(0.3)))
     with pytest.warns(shield.GuaranteeWarning, match="certified at only 0.0000"):
-        advice = shield.certify(problem).summary()["diagnosis"]
+        advice = shield.certify(problem, method="funnel").summary()["diagnosis"]
     assert "input limits 2 times wider; a start box 2 times smaller" in advice
     assert "noise" not in advice
 
@@ -107,7 +107,7 @@ FORGERIES = [
     ("hold", "funnel/hold_from", lambda k: k + 1, "horizon or goals"),
     ("choices", "funnel/choices", lambda a: 1.1 * a, "not one of the choices"),
     ("vertices", "starts/boxes", lambda a: 9 * a, "start box 0"),
-    ("obstacle", "starts/plans", lambda a: 1.001 * a, "nominal model"),
+    ("obstacle", "starts/plans", lambda a: a + 0.001, "nominal model"),
 ]
 
 
