@@ -74,7 +74,7 @@ class Adversary:
 def pushes_of(disturbance: ConvexSet) -> list[Floats]:
     """Lists of vectors such that one from each adds up to a corner of the disturbance."""
     if not isinstance(disturbance, Box):
-        return [disturbance.vertices[some_of(len(disturbance.vertices))]]
+        return [disturbance.extreme_points[some_of(len(disturbance.extreme_points))]]
     wide = disturbance.low < disturbance.high
     pushes = [np.where(wide, 0.0, disturbance.low)[None]]
     for axis in np.flatnonzero(wide):
@@ -94,7 +94,12 @@ def _closeness_to_failure(problem: Problem, states: Floats) -> Floats:
         return np.asarray(np.abs((states - box.nearest(states)) / scale).sum(axis=1))
 
     for obstacle in task.obstacles:
-        closeness += np.exp(-4 * distance(obstacle))
+        if isinstance(obstacle, Box):
+            closeness += np.exp(-4 * distance(obstacle))
+        else:
+            sides, limits = obstacle.halfspaces
+            clearance = (states @ sides.T - limits) / (np.abs(sides) @ scale)
+            closeness += np.exp(-4 * np.maximum(clearance.max(axis=1), 0))
     if task.goal:
         closeness += np.minimum(np.min([distance(goal) for goal in task.goal], axis=0), 10)
     return np.asarray(closeness)

@@ -78,8 +78,9 @@ def cruise(lag: Range = (0.4, 0.6), gain: Range = (0.9, 1.1)) -> Problem:
         dt=0.1,
         disturbance=about_zero(0.05, 0, 0),
     )
-    corners = [(20, -5), (70, -5), (70, 5), (30, 5)]
-    safe = Polytope([(*corner, push) for corner in corners for push in (-3.5, 2.5)])
+    sides, limits = Box([20, -5, -3.5], [70, 5, 2.5]).halfspaces
+    # The gap must be at least 25 m more than the closing speed.
+    safe = Polytope.from_inequalities([*sides, [-1, 1, 0]], [*limits, -25])
     task = Task(300, safe, Box([35, -1, -0.3], [45, 1, 0.3]))
     names = ("gap (m)", "closing speed (m/s)", "acceleration (m/s²)")
     return Problem(

@@ -211,16 +211,12 @@ def _task(value: Any, states: int) -> Task:
     safe = _set(table["safe"], "task.safe", states)
     initial = _box(table["initial"], "task.initial", states)
     goal, obstacles = (
-        [
-            _box(box, f"task.{key}[{index}]", states)
-            for index, box in enumerate(_tables(table.get(key, []), f"task.{key}"))
-        ]
-        for key in ("goal", "obstacles")
+        list(enumerate(_tables(table.get(key, []), f"task.{key}"))) for key in ("goal", "obstacles")
     )
+    boxes = [_box(each, f"task.goal[{index}]", states) for index, each in goal]
+    sets = [_set(each, f"task.obstacles[{index}]", states) for index, each in obstacles]
     with within("task"):
-        return Task(
-            _whole(table["horizon"]), safe, initial, goal, obstacles, table.get("hold_from")
-        )
+        return Task(_whole(table["horizon"]), safe, initial, boxes, sets, table.get("hold_from"))
 
 
 def _parts(value: Any) -> list[Part]:
@@ -245,16 +241,34 @@ def _whole(value: Any) -> Any:
 
 
 def _set(value: Any, field: str, dimension: int | None = None) -> ConvexSet:
-    table = _table(value, field, ("low", "high", "vertices"))
+    table = _table(value, field, ("low", "high", "vertices", "H", "h"))
     if "vertices" not in table:
+        if "H" in table or "h" in table:
+            return _inequalities(table, field, dimension)
         return _box(table, field, dimension)
     if len(table) > 1:
-        raise InputError(f"{field} needs either low and high, or vertices, and not both")
+        raise InputError(
+            f"{field} needs either low and high, or vertices, and not both; "
+            "H and h go with low and high only"
+        )
     vertices = _numbers(table["vertices"], f"{field}.vertices")
     if dimension is not None and vertices.ndim:
         require_shape(vertices, (len(vertices), dimension), f"{field}.vertices")
     with within(field):
         return Polytope(vertices)
+
+
+def _inequalities(table: Table, field: str, dimension: int | None) -> Polytope:
+    _table(table, field, ("H", "h", "low", "high"), required=("H", "h"))
+    H = np.atleast_2d(_numbers(table["H"], f"{field}.H"))
+    h = np.atleast_1d(_numbers(table["h"], f"{field}.h"))
+    require_shape(H, (len(H), dimension or H.shape[1]), f"{field}.H")
+    require_shape(h, (len(H),), f"{field}.h")
+    if sides := {key: table[key] for key in ("low", "high") if key in table}:
+        normals, offsets = _box(sides, field, H.shape[1]).halfspaces
+        H, h = np.vstack([H, normals]), np.concatenate([h, offsets])
+    with within(field):
+        return Polytope.from_inequalities(H, h)
 
 
 def _box(value: Any, field: str, dimension: int | None) -> Box:

@@ -11,6 +11,7 @@ from typing import Any
 
 from safe_envs.files.archive import read_archive, write_archive
 from safe_envs.model.choices import Choices, InputSet
+from safe_envs.model.inequalities import Inequalities
 from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
 from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.system import System
@@ -37,6 +38,11 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 def version_of(problem: Problem) -> int:
     """The earliest version that holds the problem, so that earlier releases read all they can."""
+    sets = problem.task.safe, problem.system.inputs, problem.system.disturbance
+    if any(isinstance(each, Inequalities) for each in sets) or any(
+        isinstance(each, Polytope) for each in problem.task.obstacles
+    ):
+        return 2
     newer = problem.noise.bound, problem.task.hold_from, problem.reference
     is_new = problem.is_discrete or not problem.system.is_linear
     return 2 if is_new or any(each is not None for each in newer) else 1
@@ -89,7 +95,7 @@ def restore_problem(record: Record) -> Problem:
             _set(task["safe"]),
             Box(**task["initial"]),
             _boxes(task["goal"]),
-            _boxes(task["obstacles"]),
+            [_set(each) for each in task["obstacles"]],
             task.get("hold_from"),
         ),
         grid=None if record["grid"] is None else Box(**record["grid"]),
@@ -126,10 +132,14 @@ def _set_record(region: InputSet) -> Record:
         return {"choices": region.points}
     if isinstance(region, Box):
         return {"low": region.low, "high": region.high}
+    if isinstance(region, Inequalities):
+        return dict(zip("Hh", region.halfspaces, strict=True))
     return {"vertices": region.vertices}
 
 
 def _set(record: Record) -> ConvexSet:
+    if "H" in record:
+        return Inequalities(**record)
     return Polytope(**record) if "vertices" in record else Box(**record)
 
 

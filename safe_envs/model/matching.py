@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from safe_envs.model.choices import InputSet
+from safe_envs.model.inequalities import Inequalities
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
 from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.system import System
@@ -77,6 +78,8 @@ def _same_sets(first: Sequence[InputSet], second: Sequence[InputSet]) -> bool:
 def _numbers(region: InputSet) -> Any:
     if isinstance(region, Box):
         return region.low.tolist(), region.high.tolist()
+    if isinstance(region, Inequalities):
+        return {"rows": np.column_stack(region.halfspaces).tolist()}
     return region.vertices.tolist()
 
 

@@ -28,7 +28,7 @@ class Task:
         safe: Leaving this set is failure.
         initial: The box that starts are drawn from.
         goal: Boxes; reaching any one, while safe, is success.
-        obstacles: Boxes; entering any one is failure.
+        obstacles: Boxes or polytopes; entering any one is failure.
         hold_from: If given, reaching a goal ends nothing. The state must be in a goal at every
             step from this one to the horizon, and safe throughout.
     """
@@ -37,7 +37,7 @@ class Task:
     safe: ConvexSet
     initial: Box
     goal: Sequence[Box] = ()
-    obstacles: Sequence[Box] = ()
+    obstacles: Sequence[ConvexSet] = ()
     hold_from: int | None = None
 
     def __post_init__(self) -> None:
@@ -49,16 +49,21 @@ class Task:
         if not isinstance(self.initial, Box):
             raise InputError(f"initial must be a Box, got {type(self.initial).__name__}")
         require_set(self.initial, "initial", self.safe.dimension, bounded=True)
-        for field in ("goal", "obstacles"):
+        for field, kind, names in (
+            ("goal", Box, "Boxes"),
+            ("obstacles", ConvexSet, "Boxes or Polytopes"),
+        ):
             given = getattr(self, field)
-            boxes = (given,) if isinstance(given, Box) else () if given is None else given
-            if not isinstance(boxes, Sequence) or not all(isinstance(box, Box) for box in boxes):
-                raise InputError(f"{field} must be a list of Boxes")
+            boxes = (given,) if isinstance(given, kind) else () if given is None else given
+            if not isinstance(boxes, Sequence) or not all(isinstance(box, kind) for box in boxes):
+                raise InputError(f"{field} must be a list of {names}")
             as_count(len(boxes), f"the number of boxes in {field}", least=0, most=MAX_BOXES)
             for index, box in enumerate(boxes):
                 require_set(box, f"{field}[{index}]", self.safe.dimension)
-                if not (box.low < box.high).all():
-                    raise InputError(f"{field}[{index}] must have some width on every axis")
+                if box.is_flat:
+                    raise InputError(
+                        f"{field}[{index}] must have some width on every axis, and not be flat"
+                    )
             object.__setattr__(self, field, tuple(boxes))
         if self.hold_from is not None:
             first = as_count(self.hold_from, "hold_from", least=0, most=self.horizon)
@@ -74,7 +79,11 @@ class Task:
     def is_safe(self, low: Floats, high: Floats) -> Bools:
         """Whether all of each box is safe. A point is a box with `low = high`."""
         safe = self.safe.contains(low) if low is high else self.safe.contains_boxes(low, high)
-        return safe & ~_any_box(self._obstacles, np.less, high, low) if self.obstacles else safe
+        if not self.obstacles:
+            return safe
+        for polytope in self._polytopes:
+            safe = safe & ~polytope.overlaps_boxes(low, high)
+        return safe & ~_any_box(self._obstacles, np.less, high, low)
 
     def is_goal(self, low: Floats, high: Floats) -> Bools:
         """Whether each box lies within one goal."""
@@ -86,7 +95,11 @@ class Task:
 
     @cached_property
     def _obstacles(self) -> Floats:
-        return np.array([(box.low, box.high) for box in self.obstacles])
+        return np.array([(box.low, box.high) for box in self.obstacles if isinstance(box, Box)])
+
+    @cached_property
+    def _polytopes(self) -> list[Polytope]:
+        return [each for each in self.obstacles if isinstance(each, Polytope)]
 
     def outcome(self, states: Floats, steps: Ints | int) -> tuple[Bools, Bools]:
         """`(succeeded, failed)` for episodes that are at `states` after `steps` steps."""

@@ -19,6 +19,7 @@ from safe_envs.support.limits import memory_budget
 from shield.certification.certificate import Certificate, shown
 from shield.certification.choice import GOOD_START, prove, remedies_from
 from shield.certification.diagnosis import flaw_in
+from shield.certification.jumps import jump_warning
 from shield.certification.samples import doubts_about
 from shield.core.alerts import GuaranteeWarning
 from shield.core.method import Method
@@ -103,6 +104,8 @@ def certify(
     for doubt in doubts:
         warnings.warn(doubt, GuaranteeWarning, stacklevel=2)
     attempt = prove(chosen, request)
+    if jump := jump_warning(problem):
+        warnings.warn(jump, GuaranteeWarning, stacklevel=2)
     quantiles = NoiseQuantiles.of(request.noise.known_gaussian or request.noise.evidence)
     confidence = 1.0 if attempt.samples == "exact" else confidence
     notes = _notes(chosen, request, attempt) | _noted(doubts)

@@ -59,7 +59,8 @@ class Grid:
             )
 
         largest_first = (
-            sorted(each, key=size, reverse=True) for each in (task.goal, task.obstacles)
+            sorted((each.bounding_box for each in sets), key=size, reverse=True)
+            for sets in (task.goal, task.obstacles)
         )
         boxes = [task.safe.bounding_box, *itertools.chain(*largest_first)]
         sides = np.array([side for box in boxes for side in (box.low, box.high)])
@@ -131,8 +132,14 @@ class Grid:
         for start in range(0, self.size, _CHUNK):
             cells = np.arange(start, min(start + _CHUNK, self.size))
             safe.flat[cells] = task.safe.contains_boxes(*self.corners(cells))
-        for box in task.obstacles:
-            safe[self._between(box, partly=True)] = False
+        for obstacle in task.obstacles:
+            near = self._between(obstacle.bounding_box, partly=True)
+            if isinstance(obstacle, Box):
+                safe[near] = False
+                continue
+            within = np.ravel_multi_index(tuple(np.ogrid[near]), self.shape).ravel()
+            for cells in np.array_split(within, len(within) // _CHUNK + 1):
+                safe.flat[cells[obstacle.overlaps_boxes(*self.corners(cells))]] = False
         for box in task.goal:
             goal[self._between(box, partly=False)] = True
         return (safe & goal).ravel(), (safe & ~goal).ravel() & self.bounded

@@ -10,6 +10,7 @@ import numpy as np
 
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.core.proof import INPUT_ROUNDING, Proof
@@ -19,6 +20,7 @@ from shield.verify.geometry import (
     ROUNDING,
     RangeMinima,
     additive_box,
+    boxes_clear_of,
     boxes_within,
     extent,
     points_within,
@@ -167,9 +169,12 @@ def _classify(task: Task, edges: list[Floats], size: int) -> tuple[Bools, Bools,
     for cells in np.array_split(np.arange(size), size // _CHUNK + 1):
         low, high = _corners(edges, cells)
         safe[cells] = boxes_within(task.safe, low, high)
+        for obstacle in task.obstacles:
+            if not isinstance(obstacle, Box):
+                safe[cells] &= boxes_clear_of(obstacle, low, high)
         bounded[cells] = np.isfinite(low).all(axis=1) & np.isfinite(high).all(axis=1)
     shape = [len(each) - 1 for each in edges]
-    for box in task.obstacles:
+    for box in (each for each in task.obstacles if isinstance(each, Box)):
         meets = [
             (e[1:] > a) & (e[:-1] < b) for e, a, b in zip(edges, box.low, box.high, strict=True)
         ]

@@ -51,7 +51,7 @@ def candidates_for(problem: Problem, step: Floats, coarse: int, period: int) -> 
     chosen = chosen[np.argsort(np.square(shares[chosen] - 0.5).sum(axis=1), kind="stable")]
     neighbours = _neighbours(points, gaps, spacing)
     if not isinstance(system.inputs, Box):
-        corners = system.inputs.vertices[:64]
+        corners = system.inputs.extreme_points[:64]
         extra = len(inputs) + np.arange(len(corners))
         inputs, chosen = np.vstack([inputs, corners]), np.append(chosen, extra)
         neighbours = np.vstack([neighbours, np.tile(extra[:, None], neighbours.shape[1])])

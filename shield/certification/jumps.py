@@ -1,0 +1,72 @@
+"""Whether a plant can step right across an obstacle. Only the states at the steps count."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.support.arrays import Floats
+
+_TRIALS, _MOST_TRIED = 512, 64
+
+
+def jump_warning(problem: Problem) -> str | None:
+    """It rests on a step that was found, so it raises no false alarm, but may miss a rare jump."""
+    obstacles = problem.task.obstacles
+    widths = [(each.bounding_box.radius / problem.domain.radius).min() for each in obstacles]
+    thinnest = sorted(np.argsort(widths, kind="stable")[:_MOST_TRIED].tolist())
+    thin = [index for index in thinnest if _is_jumped(problem, obstacles[index])]
+    if not thin:
+        return None
+    named = ", ".join(f"obstacles[{index}]" for index in thin[:5]) + (", …" if thin[5:] else "")
+    return (
+        f"one step can jump right across {named}, and only the states at the steps count: "
+        "thicken the obstacle, limit the speed in the safe set, or take shorter steps"
+    )
+
+
+def _is_jumped(problem: Problem, obstacle: ConvexSet) -> bool:
+    """Steps are aimed through the obstacle from just outside, at the extremes of everything."""
+    system, task, domain = problem.system, problem.task, problem.domain
+    rng, (normals, offsets) = np.random.default_rng(0), obstacle.halfspaces
+    box = obstacle.bounding_box
+    view = Box(domain.nearest(box.low), domain.nearest(box.high))
+    # On axes that the obstacle spans, such as speeds, its faces do not matter.
+    limited = (box.low > domain.low) | (box.high < domain.high)
+    limited |= normals[np.count_nonzero(normals, axis=1) > 1].any(axis=0)
+    if not limited.any():
+        return False
+    at_extreme = ~limited & (rng.random((_TRIALS, domain.dimension)) < 0.7)
+    points = np.where(at_extreme, view.sample_corners(rng, _TRIALS), view.sample(rng, _TRIALS))
+    points = obstacle.nearest(task.safe.nearest(points))
+    inputs = system.inputs.sample_corners(rng, _TRIALS)
+    coefficients = system.plant.coefficients(system.sample_points(rng, _TRIALS, True))
+    pushes = system.disturbance.sample_corners(rng, _TRIALS)
+
+    def step(states: Floats) -> Floats:
+        return np.asarray(system.plant.step(states, inputs, coefficients) + pushes)
+
+    with np.errstate(all="ignore"):
+        moves = (step(points) - points) * limited
+        behind = np.where(moves @ normals.T < 0, _crossings(obstacle, points, moves), -np.inf)
+        starts = points + (np.maximum(behind.max(axis=1), -1) - 1e-6)[:, None] * moves
+        ends = step(starts)
+        times, rates = _crossings(obstacle, starts, ends - starts), (ends - starts) @ normals.T
+        enters = np.where(rates < 0, times, 0.0).max(axis=1)
+        leaves = np.where(rates > 0, times, 1.0).min(axis=1)
+        middles = starts + (enters + leaves)[:, None] / 2 * (ends - starts)
+        # To cut a corner is no jump: the step must span the obstacle's whole width at some face.
+        heights = np.stack([starts @ normals.T, ends @ normals.T])
+        spans = (heights.max(axis=0) >= offsets) & (
+            heights.min(axis=0) <= -obstacle.support(-normals)
+        )
+        passes = (enters < leaves) & obstacle.overlaps_boxes(middles, middles) & spans.any(axis=1)
+        starts, ends = starts[passes], system.wrap(ends[passes])
+        return bool((task.is_safe(starts, starts) & task.is_safe(ends, ends)).any())
+
+
+def _crossings(obstacle: ConvexSet, points: Floats, moves: Floats) -> Floats:
+    """The multiple of each move that takes its point to the plane of each face."""
+    normals, offsets = obstacle.halfspaces
+    return np.asarray((offsets - points @ normals.T) / (moves @ normals.T))
