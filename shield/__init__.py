@@ -5,6 +5,7 @@ from shield.certification.certificate import Certificate, load
 from shield.certification.certify import certify, maximum
 from shield.core.alerts import GuaranteeWarning
 from shield.runtime.shield import Shield
+from shield.wrappers.make import make, make_vec
 from shield.wrappers.single import ShieldWrapper
 from shield.wrappers.vector import VectorShieldWrapper
 
@@ -16,6 +17,8 @@ __all__ = [
     "VectorShieldWrapper",
     "certify",
     "load",
+    "make",
+    "make_vec",
     "maximum",
     "verify",
 ]

@@ -17,3 +17,11 @@ settings.load_profile("seeded")
 def certified():
     """`shield.certify`, with each result kept. Arguments must be hashable."""
     return functools.cache(shield.certify)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _cache_folder(tmp_path_factory):
+    """No test reads or writes the user's own cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SAFE_ENVS_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safe_envs.benchmarks.classic_control import GYMNASIUM_MODELS, read_state
 from safe_envs.envs.single import PlantEnv
+from safe_envs.model.choices import Choices
 from safe_envs.model.problem import Problem
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_floats, require_shape
 from shield.certification.certificate import require_certificate_for
 from shield.runtime.shield import Shield
@@ -42,6 +46,7 @@ class Adapter(ABC):
         self._unwrapped: Any = env.unwrapped
         self._problem = shield.certificate.problem
         self.facts: dict[str, Any] = {}
+        self.action_size = self._problem.action_size
         self._attach()
 
     @abstractmethod
@@ -93,7 +98,10 @@ class Adapter(ABC):
         if self._meter.elapsed != self._first + self.steps:
             raise InputError(stack.CLOCK_CHANGED)
         if self._meter.last_input.tobytes() != expected:
-            stack.require_applied(self._problem, self._meter.last_input, inputs)
+            stack.require_applied(self._problem, self._applied(), inputs)
+
+    def _applied(self) -> Floats:
+        return self._meter.last_input  # type: ignore[no-any-return]
 
     def _void(self, message: str) -> None:
         self.is_valid = False
@@ -108,7 +116,11 @@ class Adapter(ABC):
 
 
 def adapter_for(env: gym.Env[Any, Any], shield: Shield, reader: StateReader | None) -> Adapter:
-    return (OwnEnv if isinstance(env.unwrapped, PlantEnv) else ForeignEnv)(env, shield, reader)
+    if isinstance(env.unwrapped, PlantEnv):
+        return OwnEnv(env, shield, reader)
+    if reader is None and getattr(env.unwrapped.spec, "id", None) in GYMNASIUM_MODELS:
+        return ModelledEnv(env, shield, read_state)
+    return ForeignEnv(env, shield, reader)
 
 
 class OwnEnv(Adapter):
@@ -143,17 +155,23 @@ class OwnEnv(Adapter):
 
 
 class ForeignEnv(Adapter):
-    """Another library's env. Its actions are physical inputs, and it knows nothing of the task.
+    """Another library's env. It knows nothing of the task.
+
+    Box actions are physical inputs. Discrete ones stand for the problem's `Choices`, in order.
 
     One tap, on the unwrapped env, is the meter. Another ends episodes, from below any recorder.
     """
 
     _has_own_verdict = False
+    _first_choice: int | None = None  # The lowest action, if they are discrete.
 
     def _attach(self) -> None:
         if self._reader is None:
             raise InputError("another library's env needs state=, a function that reads its state")
-        self._check_actions()
+        if isinstance(self._unwrapped.action_space, gym.spaces.Discrete):
+            self._check_choices(self._unwrapped.action_space)
+        else:
+            self._check_actions()
         # To stay safe for fewer steps is no harder, but to reach a goal is.
         if self._problem.task.goal:
             stack.require_time(self._problem, stack.time_limit_of(self._env))
@@ -163,12 +181,25 @@ class ForeignEnv(Adapter):
         for recorder in filter(stack.is_recorder, wrappers):
             self._ending = stack.tap_below(recorder)
 
+    def _check_choices(self, space: Any) -> None:
+        inputs = self._problem.system.inputs
+        if not isinstance(inputs, Choices) or len(inputs.points) != space.n:
+            raise InputError(
+                f"the env's actions are {space}, so the problem's inputs must be Choices with "
+                f"{space.n} rows: the physical input of each action, in order"
+            )
+        if self._env.action_space != space:
+            raise InputError(stack.ACTIONS_CHANGED)
+        self._first_choice = int(space.start)
+
     def _check_actions(self) -> None:
+        self.action_size = self._problem.system.input_dimension
         inputs, own = self._problem.system.inputs.bounding_box, self._unwrapped.action_space
         for space in (self._env.action_space, own):
             if not isinstance(space, gym.spaces.Box) or space.dtype not in (np.float32, np.float64):
                 raise InputError(
-                    f"the env's actions must be a Box of float32 or float64, got {space}"
+                    f"the env's actions must be a Box of float32 or float64, or Discrete, got "
+                    f"{space}"
                 )
             # An unbounded space is that of `ClipAction`, which leaves admissible inputs alone.
             wrappers = stack.wrappers_of(self._env)
@@ -185,10 +216,27 @@ class ForeignEnv(Adapter):
         self._dtype = self._env.action_space.dtype
 
     def inputs_for(self, actions: Floats) -> Floats:
-        return actions
+        if self._first_choice is None:
+            return actions
+        try:
+            return inputs_for(self._problem, actions - self._first_choice)
+        except InputError:
+            last = self._first_choice + self._unwrapped.action_space.n - 1
+            raise InputError(
+                f"the action must be a whole number from {self._first_choice} to {last}, got "
+                + ", ".join(f"{each:g}" for each in actions.flat[:10])
+            ) from None
 
     def action_for(self, inputs: Floats) -> Any:
-        return inputs.astype(self._dtype)
+        if self._first_choice is None:
+            return inputs.astype(self._dtype)
+        return np.int64(self._problem.actions_from(inputs) + self._first_choice)
+
+    def _applied(self) -> Floats:
+        try:
+            return self.inputs_for(np.array(self._meter.last_input, np.float64, ndmin=1))
+        except InputError:
+            raise InputError(stack.ACTIONS_CHANGED) from None
 
     def _start(self, state: Floats) -> None:
         super()._start(state)
@@ -234,6 +282,60 @@ class ForeignEnv(Adapter):
             keeps_own = self._has_own_verdict and "is_success" in info
             info = info if keeps_own else {**info, "is_success": verdict}
         return observation, reward, terminated, truncated, info
+
+
+class ModelledEnv(ForeignEnv):
+    """One of Gymnasium's own envs, whose model we have. Its attributes must stay in that model."""
+
+    def _attach(self) -> None:
+        name = self._unwrapped.spec.id
+        self._model = GYMNASIUM_MODELS[name]
+        require_model_fits(name, self._unwrapped)
+        # The plant must be the model's, but the task may be the user's own.
+        require_certificate_for(
+            replace(_built(name), task=self._problem.task), self._shield.certificate
+        )
+        super()._attach()
+
+    def _start(self, state: Floats) -> None:
+        super()._start(state)
+        self._check_attributes()
+
+    def step(self, inputs: Floats, unchanged: Floats | None) -> Transition:
+        self._check_attributes()
+        return super().step(inputs, unchanged)
+
+    def _check_attributes(self) -> None:
+        if reason := self._model.mismatch(self._unwrapped):
+            self.is_valid = False
+            self._shield.warn_once(
+                "attributes", f"the env has left its model, so the promise does not hold: {reason}"
+            )
+
+
+@functools.cache
+def _built(name: str) -> Problem:
+    return GYMNASIUM_MODELS[name].build()
+
+
+def require_model_fits(name: str, unwrapped: Any) -> None:
+    if reason := GYMNASIUM_MODELS[name].mismatch(unwrapped):
+        raise InputError(
+            f"this {name} is not the one that was modelled: {reason}. The manual's "
+            "docs/own-plant.md shows how to write a model of your own"
+        )
+
+
+def masks_of(shield: Shield, states: Floats) -> Bools:
+    """Which choices pass, at one state or a batch. Where none does, the shield's own is marked."""
+    inputs = shield.certificate.problem.system.inputs
+    if not isinstance(inputs, Choices):
+        raise InputError("masks are for finitely many inputs: wrap the env in DiscreteActions")
+    masks = shield.margins(states, inputs.points) >= 0
+    if (stuck := ~masks.any(axis=-1, keepdims=True)).any():
+        own = np.asarray(inputs.index(shield.certified_input(states)))
+        masks |= stuck & (own[..., None] == np.arange(len(inputs.points)))
+    return masks
 
 
 def inputs_for(problem: Problem, actions: Floats) -> Floats:

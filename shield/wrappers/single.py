@@ -18,7 +18,7 @@ from safe_envs.support.errors import InputError, as_floats, require_shape
 from safe_envs.support.portable import Portable
 from shield.certification.certificate import Certificate, require_certificate_for
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
-from shield.wrappers.adapters import StateReader, adapter_for
+from shield.wrappers.adapters import StateReader, adapter_for, masks_of
 from shield.wrappers.stack import Transition
 
 _TELLING_CUTS = 10
@@ -36,14 +36,15 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     - `alarm`: this episode's transitions do not fit the model.
     - `valid`: nothing is known to break the promise's assumptions.
 
-    Another library's env needs `state`. Its actions are taken as physical inputs. Its episode is
+    Another library's env needs `state`, unless `shield.make` knows it. Its actions are taken as
+    physical inputs or, if they are discrete, as the problem's `Choices` in order. Its episode is
     truncated once the task is decided, at the latest at the horizon, since no later step is
     covered: `info["shield"]["truncated"]` is then True.
 
     Wrappers that change actions, repeat steps or reset by themselves go outside the shield.
 
     Args:
-        env: One of this project's envs, or another with Box actions.
+        env: One of this project's envs, or another with Box or Discrete actions.
         certificate: For the env's problem.
         probability: The promise to keep.
         state: Reads the physical state from the unwrapped env.
@@ -115,7 +116,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     def step(self, action: Any) -> Transition:
         state, problem, adapter = self._running_state(), self._problem, self._adapter
-        given = read_actions(action, (problem.action_size,))
+        given = read_actions(action, (adapter.action_size,))
         proposed = adapter.inputs_for(given)
         inputs, intervened = self.shield.filter(state, proposed)
         # The shield has moved on, so a step that raises cannot be tried again.
@@ -134,8 +135,15 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         """Which of `actions`, one to a row, the next `step` would let through."""
         given = as_floats(actions, "actions")
         given = given[:, None] if self._problem.is_discrete and given.ndim == 1 else given
-        require_shape(given, (*given.shape[:1], self._problem.action_size), "actions")
+        require_shape(given, (*given.shape[:1], self._adapter.action_size), "actions")
         return self.shield.margins(self._running_state(), self._adapter.inputs_for(given)) >= 0
+
+    def action_masks(self) -> Bools:
+        """Which discrete actions the next `step` would let through. There is always one."""
+        if not self._is_running and isinstance(self.action_space, gym.spaces.Discrete):
+            # A vector env asks between episodes too, for an action that it then ignores.
+            return np.ones(self.action_space.n, dtype=np.bool_)
+        return masks_of(self.shield, self._running_state())
 
     def certified_action(self) -> Any:
         """The certified controller's action for the next `step`."""

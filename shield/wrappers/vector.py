@@ -17,7 +17,7 @@ from safe_envs.support.errors import InputError
 from shield.certification.certificate import Certificate, require_certificate_for
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
 from shield.wrappers import stack
-from shield.wrappers.adapters import inputs_for
+from shield.wrappers.adapters import inputs_for, masks_of
 from shield.wrappers.single import (
     checked_penalty,
     corrections,
@@ -77,6 +77,10 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         if self._states is None:
             raise gym.error.ResetNeeded("an env has no episode running: call reset()")
         return self._states.copy()
+
+    def action_masks(self) -> Bools:
+        """Which discrete actions would pass unchanged, a row for each env. No row is empty."""
+        return masks_of(self.shield, self.state)
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None

@@ -171,7 +171,7 @@ def test_another_env_must_fit_its_model():
         shield.ShieldWrapper(Cart(), certificate)
     with pytest.raises(InputError, match="could not apply"):
         shield.ShieldWrapper(Cart(), cart_certificate(3.0), state=lambda cart: cart.position)
-    with pytest.raises(InputError, match="must be a Box"):
+    with pytest.raises(InputError, match="must be Choices with 2 rows"):
         shield.ShieldWrapper(gym.make("CartPole-v1"), certificate, state=lambda env: env.state)
     with pytest.raises(InputError, match="another problem"):
         shield.ShieldWrapper(Cart(), certificate, state=id, problem=safe_envs.load("room"))

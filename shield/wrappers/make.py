@@ -1,0 +1,152 @@
+"""A shielded env in one line."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safe_envs.benchmarks.catalogue import BUILT_IN, env_id, load
+from safe_envs.benchmarks.classic_control import GYMNASIUM_MODELS
+from safe_envs.envs.single import PlantEnv
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Bools
+from safe_envs.support.errors import InputError, as_count, as_probability
+from shield.certification.cache import cached_certificate
+from shield.certification.certificate import Certificate
+from shield.wrappers.adapters import require_model_fits
+from shield.wrappers.single import ShieldWrapper
+from shield.wrappers.vector import VectorShieldWrapper, problems_of
+
+_FOR_CERTIFY = ("method", "cells", "samples", "confidence", "target", "time_limit", "memory_limit")
+_FOR_SHIELD = ("penalty", "observe_slack", "false_alarm_rate")
+
+
+def make(
+    id: str,
+    *,
+    probability: float | None = None,
+    certificate: Certificate | None = None,
+    **arguments: Any,
+) -> ShieldWrapper:
+    """`gym.make`, under a shield. The first call certifies, and later ones read the cache.
+
+    Args:
+        id: One of our envs, or "CartPole-v1", "MountainCar-v0", "MountainCarContinuous-v0" or
+            "Pendulum-v1".
+        probability: The promise: by default 0.95 for our envs, and 1 for Gymnasium's.
+        certificate: To use in place of the cache's.
+        **arguments: `method`, `cells`, `samples`, `confidence`, `target`, `time_limit` and
+            `memory_limit` go to `certify`; `penalty`, `observe_slack`, `false_alarm_rate` and
+            `reset_options` to the wrapper; and the rest to Gymnasium.
+    """
+    name, promise = _read(id, probability)
+    certified = _certifier(certificate, arguments)
+    options = _take(arguments, (*_FOR_SHIELD, "reset_options"))
+    with _made(gym.make, name, arguments) as env:
+        if name in GYMNASIUM_MODELS:
+            require_model_fits(name, env.unwrapped)
+        elif not isinstance(env.unwrapped, PlantEnv):
+            raise _no_model(name)
+        problem = load(name) if name in GYMNASIUM_MODELS else env.unwrapped.problem
+        return ShieldWrapper(env, certified(problem), promise, **options)
+
+
+def make_vec(
+    id: str,
+    num_envs: int = 1,
+    *,
+    probability: float | None = None,
+    certificate: Certificate | None = None,
+    **arguments: Any,
+) -> gym.vector.VectorEnv[Any, Any, Any]:
+    """`gym.make_vec`, under a shield. `make` documents the arguments.
+
+    Our envs are stepped and shielded in one array. Gymnasium's are each shielded by themselves.
+    """
+    name, promise = _read(id, probability)
+    certified, options = _certifier(certificate, arguments), _take(arguments, _FOR_SHIELD)
+    arguments["num_envs"] = as_count(num_envs, "num_envs")
+    if name in GYMNASIUM_MODELS:
+        shielded = functools.partial(
+            ShieldWrapper, certificate=certified(load(name)), probability=promise, **options
+        )
+        return vector_of(name, shielded, **arguments)
+    with _made(gym.make_vec, name, arguments) as envs:
+        if not (problems := problems_of(envs)):
+            raise _no_model(name)
+        return VectorShieldWrapper(envs, certified(problems[0]), promise, **options)
+
+
+class EachMasked(gym.vector.VectorWrapper):
+    """A sync or async vector env, with the `action_masks()` of the envs within it."""
+
+    def action_masks(self) -> Bools:
+        return np.array(self.env.unwrapped.call("action_masks"))  # type: ignore[attr-defined]
+
+
+def vector_of(name: str, outermost: Callable[[Any], Any], **arguments: Any) -> EachMasked:
+    """Copies of one of Gymnasium's envs, each in a wrapper. `autoreset_mode` is as for ours."""
+    mode = arguments.pop("vectorization_mode", None) or "sync"
+    if getattr(mode, "value", mode) not in ("sync", "async"):
+        raise InputError(f'{name} is shielded env by env: vectorization_mode is "sync" or "async"')
+    vector = {
+        **(arguments.pop("vector_kwargs", None) or {}),
+        **_take(arguments, ["autoreset_mode"]),
+    }
+    wrappers = [*(arguments.pop("wrappers", None) or ()), outermost]
+    envs: Any = gym.make_vec(
+        name, vectorization_mode=mode, vector_kwargs=vector, wrappers=wrappers, **arguments
+    )
+    # Gymnasium writes the mode into metadata that all envs of a class share.
+    envs.metadata = dict(envs.metadata)
+    return EachMasked(envs)
+
+
+def _read(id: Any, probability: float | None) -> tuple[str, float]:
+    if not isinstance(id, str):
+        raise InputError(
+            f'id must be text, got {id!r}: a Problem goes in make("safe_envs/Custom-v0", problem=…)'
+        )
+    default = 1.0 if id in GYMNASIUM_MODELS else 0.95
+    promise = default if probability is None else as_probability(probability, "probability")
+    return env_id(id) if id in BUILT_IN else id, promise
+
+
+def _take(arguments: dict[str, Any], names: Any) -> dict[str, Any]:
+    return {name: arguments.pop(name) for name in names if name in arguments}
+
+
+def _certifier(given: Certificate | None, arguments: dict[str, Any]) -> Callable[[Problem], Any]:
+    options = _take(arguments, _FOR_CERTIFY)
+    if given is not None and options:
+        raise InputError(f"{', '.join(options)} cannot change the certificate that was given")
+    return lambda problem: cached_certificate(problem, options) if given is None else given
+
+
+@contextlib.contextmanager
+def _made(maker: Any, name: str, arguments: dict[str, Any]) -> Iterator[Any]:
+    """The env, which is closed if the block fails."""
+    try:
+        env = maker(name, **arguments)
+    except (gym.error.Error, ImportError) as error:
+        if name in GYMNASIUM_MODELS or (name in gym.registry and name.startswith("safe_envs/")):
+            raise
+        raise _no_model(name) from error
+    try:
+        yield env
+    except BaseException:
+        env.close()
+        raise
+
+
+def _no_model(name: str) -> InputError:
+    known = ", ".join([*GYMNASIUM_MODELS, *map(env_id, (*BUILT_IN, "custom"))])
+    return InputError(
+        f"there is no model of {name!r}, and a shield needs one: the manual's docs/own-plant.md "
+        f"shows how to write it and to use ShieldWrapper (known: {known})"
+    )
