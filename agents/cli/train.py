@@ -51,7 +51,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     shielding.add_argument("--bare", action="store_true", help="train with no shield")
     group.add_argument(
-        "--choices", type=whole_number, metavar="N", help="most discrete actions, for maskable-ppo"
+        "--choices",
+        type=whole_number,
+        metavar="N",
+        help="most discrete actions, for maskable-ppo and dqn",
     )
     add_training_options(group)
 
@@ -107,10 +110,12 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _start(arguments: argparse.Namespace, given: dict[str, Any]) -> Run:
-    settings = settings_from(**{"probability": None if arguments.bare else 0.95, **given})
+    given = {"probability": None if arguments.bare else 0.95, **given}
+    settings_from(**given)  # Before the problem, which may take long to read.
     if arguments.bare and (flags := _certificate_flags(arguments)):
         raise InputError(f"{flags[0]} is for the shield: it cannot go with --bare")
     problem = problem_from(arguments)
+    settings = settings_from(**given, problem=problem)
     files.require_free(files.as_folder(arguments.output), arguments.overwrite)
     arguments.seed = settings.seed
     certificate = None if arguments.bare else certificate_from(arguments)

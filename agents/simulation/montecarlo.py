@@ -14,6 +14,7 @@ import safe_envs
 import shield
 from agents.simulation.adversary import Adversary
 from agents.simulation.binomial import LEVEL, clopper_pearson, contradicts, mean_bound
+from agents.simulation.gymnasium_envs import ModelEpisodes, RealEpisodes, is_gymnasiums
 from safe_envs.envs.episodes import Episodes
 from safe_envs.model.plants.system import per_row
 from safe_envs.model.problem import Problem
@@ -99,6 +100,9 @@ def simulate(
 ) -> Outcomes:
     """Run the episodes that an env reset with `seed` would run, in batches of bounded size.
 
+    For one of Gymnasium's ids the episodes are the env's own, with a seed for each. With pins, an
+    adversary or corners they are its model's, with the env's rewards.
+
     Args:
         problem: A `Problem`, a built-in name or the path of a TOML file.
         controller: `(states, steps, shield) -> inputs`, on batches, in physical units.
@@ -128,7 +132,8 @@ def simulate(
     numbers = horizon * states + problem.system.nominal_coefficients.size
     most = min(max(_BATCH_NUMBERS // numbers, 1), _BATCH_ROWS)
     size = math.ceil(episodes / math.ceil(episodes / most))
-    batch, rng = Episodes(problem, size, sampling), np.random.default_rng(seed)
+    is_plain = not pins and adversary is None and sampling == "uniform"
+    batch, rng = _episodes_of(problem, size, sampling, is_plain), np.random.default_rng(seed)
     guard = None
     if certificate is not None:
         guard = shield.Shield(certificate, probability, false_alarm_rate=None)
@@ -142,6 +147,12 @@ def simulate(
         parts.append(_run(batch, controller, guard, adversary, min(max(traced - first, 0), size)))
     joined = (np.concatenate([getattr(p, each.name) for p in parts]) for each in fields(Outcomes))
     return Outcomes(*joined).part(0, episodes)
+
+
+def _episodes_of(problem: Problem, count: int, sampling: str, is_plain: bool) -> Episodes:
+    if not is_gymnasiums(problem):
+        return Episodes(problem, count, sampling)
+    return RealEpisodes(problem, count) if is_plain else ModelEpisodes(problem, count, sampling)
 
 
 def as_applied(problem: Problem, inputs: Floats) -> Floats:

@@ -16,6 +16,7 @@ from agents.sweeps.subjects import Subject, subjects_of
 from agents.training import folder as files
 from agents.training.extras import require_extra
 from agents.training.settings import ENVS, HYPERPARAMETERS, STEPS, Settings, settings_from
+from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count, as_list, unknown
 from shield.core.work import tracked
 
@@ -64,13 +65,15 @@ def sweep(
         raise InputError("workers is for this machine: with a scheduler, start Dask workers")
     subjects = subjects_of(_listed(problems, "problems"), root)
     axes = {"algorithms": algorithms, "probabilities": probabilities, "seeds": seeds}
-    grid = _grid(axes, steps, penalty, observe_slack, envs, hyperparameters or {})
+    axes = {name: _listed(values, name) for name, values in axes.items()}
+    shared = steps, penalty, observe_slack, envs, hyperparameters or {}
+    grids = [_grid(subject.problem, axes, *shared) for subject in subjects]
     with contextlib.ExitStack() as stack:
         if scheduler is None:
             require_extra("rl")
         else:
             client = stack.enter_context(backends.connected(scheduler))
-        plan = _Plan(root, subjects, grid, episodes)
+        plan = _Plan(root, subjects, grids, episodes)
         stack.callback(plan.write_results)
         if scheduler is None:
             finished = backends.on_this_machine(plan.waiting, plan.packed(), workers)
@@ -86,13 +89,13 @@ class _Plan:
     """The jobs of a sweep: those that wait, and a row for each."""
 
     def __init__(
-        self, root: Path, subjects: list[Subject], grid: list[Settings], episodes: int
+        self, root: Path, subjects: list[Subject], grids: list[list[Settings]], episodes: int
     ) -> None:
         self._root = root
         self._subjects: dict[str, Subject] = {}
         self.waiting: list[Job] = []
         self.rows: dict[str, table.Row] = {}
-        for subject in subjects:
+        for subject, grid in zip(subjects, grids, strict=True):
             with files.using(subject.folder):
                 subject.folder.mkdir(parents=True, exist_ok=True)
             if any(settings.shielded for settings in grid):
@@ -131,6 +134,7 @@ class _Plan:
 
 
 def _grid(
+    problem: Problem,
     axes: dict[str, Any],
     steps: int,
     penalty: float | None,
@@ -141,12 +145,14 @@ def _grid(
     if not isinstance(hyperparameters, Mapping):
         raise InputError(f"hyperparameters must map names to values, got {hyperparameters!r}")
     grid = {}
-    combinations = itertools.product(*(_listed(values, name) for name, values in axes.items()))
+    combinations = itertools.product(*axes.values())
     for algorithm, probability, seed in combinations:
         known = settings_from(algorithm).hyperparameters
         shielding = (None, None) if probability is None else (penalty, observe_slack)
         own = {name: value for name, value in hyperparameters.items() if name in known}
-        settings = settings_from(algorithm, probability, steps, seed, *shielding, envs, None, own)
+        settings = settings_from(
+            algorithm, probability, steps, seed, *shielding, envs, None, own, problem=problem
+        )
         grid[settings.label, settings.seed] = settings
         as_count(len(grid), "the number of jobs", most=_MAX_JOBS)
     names = {name: None for each in grid.values() for name in HYPERPARAMETERS[each.algorithm]}

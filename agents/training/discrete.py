@@ -86,6 +86,13 @@ class VectorDiscreteActions(gym.vector.VectorWrapper):
         return self.env.step(chosen)
 
 
+class Unmasked(gym.vector.VectorWrapper):
+    """For MaskablePPO on discrete actions with no shield."""
+
+    def action_masks(self) -> Bools:
+        return np.ones((self.num_envs, self.single_action_space.n), dtype=np.bool_)  # type: ignore[attr-defined]
+
+
 def action_table(problem: Problem, most: Any) -> Any:
     """Float32 actions, evenly spread over the problem's inputs."""
     if most is None:

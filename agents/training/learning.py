@@ -54,8 +54,8 @@ def train(
     Ctrl-C saves the run, then raises a `KeyboardInterrupt` that has it as `.run`.
 
     Args:
-        problem: A `Problem`, a built-in name or the path of a TOML file.
-        algorithm: "ppo", "sac", "td3" or "maskable-ppo".
+        problem: A `Problem`, a built-in name, an id that `shield.make` knows, or a TOML file.
+        algorithm: "ppo", "sac", "td3", "maskable-ppo" or "dqn".
         certificate: Shields the training; None for a bare run.
         probability: What the shield is asked to promise.
         steps: How many env steps at least; the last rollout is completed.
@@ -65,10 +65,10 @@ def train(
         penalty: Taken off the reward, times the size of the shield's correction.
         observe_slack: Show the shield's slack to the agent.
         envs: How many episodes run side by side.
-        choices: For "maskable-ppo", the most discrete actions.
+        choices: For "maskable-ppo" and "dqn" on continuous inputs, the most discrete actions.
         hyperparameters: Changes to the algorithm's defaults, by name.
     """
-    probability = as_probability(probability, "probability")
+    problem, probability = safe_envs.load(problem), as_probability(probability, "probability")
     settings = settings_from(
         algorithm,
         None if certificate is None else probability,
@@ -79,8 +79,9 @@ def train(
         envs,
         choices,
         hyperparameters,
+        problem=problem,
     )
-    return start(safe_envs.load(problem), certificate, settings, folder, overwrite)
+    return start(problem, certificate, settings, folder, overwrite)
 
 
 def start(
@@ -99,8 +100,7 @@ def start(
     from agents.training import models
 
     path = None if folder is None else files.as_folder(folder)
-    discrete = settings.algorithm == "maskable-ppo"
-    actions = action_table(problem, settings.choices) if discrete else None
+    actions = action_table(problem, settings.choices) if settings.needs_table(problem) else None
     run = Run(
         settings, problem, certificate, episode_log.log_of([]), 0, 0.0, {}, path, actions, None
     )

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
-from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecEnv
@@ -25,8 +25,14 @@ from agents.training.settings import Settings
 from safe_envs.support.errors import InputError
 from safe_envs.support.limits import require_memory
 
-_CLASSES: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3, "maskable-ppo": MaskablePPO}
-_REPLAY_FIELDS = ("observations", "next_observations", "actions", "rewards", "dones")
+_CLASSES: dict[str, Any] = {
+    "ppo": PPO,
+    "sac": SAC,
+    "td3": TD3,
+    "maskable-ppo": MaskablePPO,
+    "dqn": DQN,
+}
+_REPLAY_FIELDS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 _generators_in_use = threading.RLock()
 
 
@@ -57,6 +63,8 @@ def build(settings: Settings, envs: VecEnv, seed: int) -> Any:
     if "action_noise" in options:
         deviation = np.full(envs.action_space.shape or (), options["action_noise"])
         options["action_noise"] = NormalActionNoise(0 * deviation, deviation)
+    if settings.algorithm == "dqn":
+        options["train_freq"] = 1
     kept = options.get("buffer_size") or options["n_steps"] * envs.num_envs
     require_memory(
         4 * kept * (3 * np.prod(envs.observation_space.shape or ()) + 8),
@@ -114,7 +122,9 @@ def fill_replay(model: Any, saved: bytes, source: str) -> None:
         with np.load(io.BytesIO(saved), allow_pickle=False) as arrays:
             size = len(arrays["rewards"])
             for name in _REPLAY_FIELDS:
-                getattr(buffer, name)[:size] = arrays[name]
+                # Earlier runs have no timeouts, since our own envs never truncate.
+                if name != "timeouts" or name in arrays:
+                    getattr(buffer, name)[:size] = arrays[name]
     except Exception as error:
         raise InputError(f"{source}: damaged, or not this run's replay buffer: {error}") from None
     buffer.pos, buffer.full = size % buffer.buffer_size, size == buffer.buffer_size

@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 
 import safe_envs
 import shield as shielding
+from agents.simulation.gymnasium_envs import is_gymnasiums, observations_of
 from agents.training import episode_log
 from agents.training import folder as files
-from agents.training.discrete import VectorDiscreteActions, allowed_choices
+from agents.training.discrete import allowed_choices
+from agents.training.envs import training_envs
 from agents.training.extras import require_extra
 from agents.training.settings import Settings, settings_from
 from safe_envs.benchmarks.catalogue import BUILT_IN
-from safe_envs.envs.vector import PlantVectorEnv
 from safe_envs.files.problem_record import load_problem, save_problem
 from safe_envs.model.matching import difference
 from safe_envs.model.problem import Problem
@@ -28,6 +29,7 @@ from safe_envs.support.errors import InputError, as_count, as_floats
 from safe_envs.support.opening import within
 from shield.certification.certificate import Certificate
 from shield.runtime.shield import Shield
+from shield.wrappers.adapters import masks_of
 from shield.wrappers.single import slack_share
 
 if TYPE_CHECKING:
@@ -84,21 +86,37 @@ class Run:
                 trained with them. Without one the slack is 0 and nothing is masked.
         """
         states, steps = self._read(states, steps)
-        observations = self.problem.observe(states, steps)
+        problem = self.problem
+        if self._is_gymnasiums:
+            observations = observations_of(problem.name, states)
+        else:
+            observations = problem.observe(states, steps)
         if self.settings.observe_slack:
             slack = np.zeros(len(states)) if shield is None else slack_share(shield)
             observations = np.column_stack([observations, slack]).astype(np.float32)
-        if self.actions is None:
-            actions = self.model.predict(observations, deterministic=True)[0]
-        else:
-            actions = self._choose(observations, states, steps, shield)
-        return self.problem.inputs_from(actions.astype(np.float64).reshape(len(states), -1))
+        actions = self._predict(observations, states, shield)
+        if self.actions is not None:
+            actions = self._from_table(actions, states, steps, shield)
+        actions = actions.astype(np.float64).reshape(len(states), -1)
+        is_physical = self._is_gymnasiums and self.actions is None and not problem.is_discrete
+        return actions if is_physical else problem.inputs_from(actions)
 
-    def _choose(self, observations: Any, states: Floats, steps: Ints, shield: Shield | None) -> Any:
-        masks, certificate = None, self.certificate
-        if shield is not None and certificate is not None:
-            masks = allowed_choices(shield, states, self.actions)
-        choices = self.model.predict(observations, deterministic=True, action_masks=masks)[0]
+    @cached_property
+    def _is_gymnasiums(self) -> bool:
+        return is_gymnasiums(self.problem)
+
+    def _predict(self, observations: Any, states: Floats, shield: Shield | None) -> Any:
+        masks = {}
+        if self.settings.algorithm == "maskable-ppo" and shield and self.certificate:
+            masks["action_masks"] = (
+                masks_of(shield, states)
+                if self.actions is None
+                else allowed_choices(shield, states, self.actions)
+            )
+        return self.model.predict(observations, deterministic=True, **masks)[0]
+
+    def _from_table(self, choices: Any, states: Floats, steps: Ints, shield: Shield | None) -> Any:
+        certificate = self.certificate
         actions = self.actions.take(choices, axis=0, mode="clip")
         certified = choices == len(self.actions)
         if certified.any():
@@ -134,18 +152,7 @@ class Run:
     def _make_envs(self) -> NativeVecEnv:
         from agents.training.vec_env import NativeVecEnv
 
-        settings = self.settings
-        envs: Any = PlantVectorEnv(settings.envs, self.problem, autoreset_mode="SameStep")
-        if self.certificate is not None and settings.probability is not None:
-            envs = shielding.VectorShieldWrapper(
-                envs,
-                self.certificate,
-                settings.probability,
-                penalty=settings.penalty,
-                observe_slack=settings.observe_slack,
-            )
-        if self.actions is not None:
-            envs = VectorDiscreteActions(envs, self.actions)
+        envs = training_envs(self.problem, self.certificate, self.settings, self.actions)
         return NativeVecEnv(envs)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -159,6 +166,7 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
     """Open a run. This unpickles nothing, and needs the extra `rl` only once the agent acts."""
     path = files.as_folder(folder)
     record = files.read_record(path)
+    problem = with_functions(load_problem(path / files.PROBLEM))
     with within(path / files.RECORD):
         try:
             settings = settings_from(**record["settings"])
@@ -166,7 +174,7 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
             seconds = as_floats(record["seconds"], "seconds").item()
             versions = dict(record["versions"])
             actions = None
-            if settings.algorithm == "maskable-ppo":
+            if settings.needs_table(problem):
                 actions = as_floats(record["actions"], "actions").astype(np.float32)
         except KeyError as error:
             raise InputError(f"the field {error} is missing") from None
@@ -175,7 +183,7 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
     certificate = shielding.load(path / files.CERTIFICATE) if settings.shielded else None
     return Run(
         settings,
-        with_functions(load_problem(path / files.PROBLEM)),
+        problem,
         certificate,
         episode_log.read_csv(path / files.EPISODES, steps),
         steps,

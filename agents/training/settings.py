@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from agents.simulation.gymnasium_envs import is_gymnasiums
+from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count, as_probability, unknown
 
 STEPS = 200_000
@@ -48,12 +50,24 @@ HYPERPARAMETERS: dict[str, dict[str, Any]] = {
     "td3": _OFF_POLICY
     | {"learning_rate": 5e-4, "gradient_steps": 2, "gamma": 0.98, "action_noise": 0.3},
     "maskable-ppo": _ON_POLICY,
+    "dqn": {name: value for name, value in _OFF_POLICY.items() if name != "tau"}
+    | {"learning_rate": 1e-3, "gradient_steps": 4, "gamma": 0.99, "target_update_interval": 1024}
+    | {"exploration_fraction": 0.2, "exploration_final_eps": 0.05},
 }
+# For rewards that come at each of hundreds of steps.
+_DENSE_REWARDS = {"gamma": 0.99}
+_DISCRETE, _CONTINUOUS = ("maskable-ppo", "dqn"), ("sac", "td3")
 ALGORITHMS = tuple(HYPERPARAMETERS)
 ENVS = 64
 
-_SHARES = ("gamma", "gae_lambda", "tau")
-_POSITIVE = ("learning_rate", "clip_range", "max_grad_norm", "ent_coef_init")
+_SHARES = ("gamma", "gae_lambda", "tau", "exploration_final_eps")
+_POSITIVE = (
+    "learning_rate",
+    "clip_range",
+    "max_grad_norm",
+    "ent_coef_init",
+    "exploration_fraction",
+)
 _LEAST = {"learning_starts": 0, "batch_size": 2, "n_steps": 2}
 
 
@@ -75,6 +89,10 @@ class Settings:
     def shielded(self) -> bool:
         return self.probability is not None
 
+    def needs_table(self, problem: Problem) -> bool:
+        """Whether the agent chooses among actions that are spread over continuous inputs."""
+        return self.algorithm in _DISCRETE and not problem.is_discrete
+
     @property
     def label(self) -> str:
         return f"{self.algorithm}-{f'p{self.probability!r}' if self.shielded else 'bare'}"
@@ -90,7 +108,10 @@ def settings_from(
     envs: int = ENVS,
     choices: int | None = None,
     hyperparameters: Mapping[str, Any] | None = None,
+    *,
+    problem: Problem | None = None,
 ) -> Settings:
+    """Given the `problem`, the defaults suit it and an algorithm that does not is refused."""
     if algorithm not in ALGORITHMS:
         raise unknown("algorithm", algorithm, ALGORITHMS)
     if observe_slack is not None and not isinstance(observe_slack, bool):
@@ -98,8 +119,19 @@ def settings_from(
     shielded = probability is not None
     if not shielded and (penalty or observe_slack):
         raise InputError("penalty and observe_slack need a shield, and this run is bare")
-    if choices is not None and algorithm != "maskable-ppo":
-        raise InputError(f"choices is for maskable-ppo; {algorithm} has continuous actions")
+    if choices is not None and algorithm not in _DISCRETE:
+        raise InputError(f"choices is for maskable-ppo and dqn; {algorithm} has continuous actions")
+    defaults = HYPERPARAMETERS[algorithm]
+    if problem is not None:
+        if problem.is_discrete and algorithm in _CONTINUOUS:
+            raise InputError(
+                f"{algorithm} needs continuous actions, and those of {problem.name} are discrete: "
+                "use ppo, maskable-ppo or dqn"
+            )
+        if problem.is_discrete and choices is not None:
+            raise InputError(f"choices is for continuous inputs, and {problem.name} has its own")
+        if problem.reference is not None or is_gymnasiums(problem):
+            defaults = defaults | _DENSE_REWARDS
     return Settings(
         algorithm,
         as_probability(probability, "probability") if shielded else None,
@@ -109,14 +141,15 @@ def settings_from(
         OBSERVE_SLACK and shielded if observe_slack is None else observe_slack,
         as_count(envs, "envs", most=65_536),
         None if choices is None else as_count(choices, "choices", least=2, most=MAX_CHOICES),
-        _hyperparameters(algorithm, {} if hyperparameters is None else hyperparameters),
+        _hyperparameters(algorithm, defaults, {} if hyperparameters is None else hyperparameters),
     )
 
 
-def _hyperparameters(algorithm: str, given: Mapping[str, Any]) -> dict[str, Any]:
+def _hyperparameters(
+    algorithm: str, defaults: dict[str, Any], given: Mapping[str, Any]
+) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise InputError(f"hyperparameters must map names to values, got {given!r}")
-    defaults = HYPERPARAMETERS[algorithm]
     for name in given.keys() - defaults.keys():
         raise unknown(f"hyperparameter of {algorithm}", name, defaults)
     return {name: _checked(name, given.get(name, value), value) for name, value in defaults.items()}

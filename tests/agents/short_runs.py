@@ -15,7 +15,7 @@ QUICK = {
     "ppo": {"n_steps": 16, "batch_size": 64, "n_epochs": 2, "net_arch": [16]},
     "sac": {"learning_starts": 64, "batch_size": 32, "buffer_size": 200, "net_arch": [16]},
 }
-QUICK |= {"maskable-ppo": QUICK["ppo"], "td3": QUICK["sac"]}
+QUICK |= {"maskable-ppo": QUICK["ppo"], "td3": QUICK["sac"], "dqn": QUICK["sac"]}
 
 
 def short(algorithm="ppo", **changes):
