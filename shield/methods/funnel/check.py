@@ -29,9 +29,10 @@ class Funnel(NamedTuple):
     hold_from: int  # Past the horizon if nothing is to be held.
     must_reach: bool
     choices: Floats
+    rounding: Floats
     cast: Floats  # How far a float32 cast can move each input.
     weights: Floats
-    # (rungs, lags, side, rows): what noise, disturbance and rounding add. They never fall with the
+    # (rungs, lags, side, rows): what the noise and the disturbance add. They never fall with the
     # lag, and the last lag stands for all later ones.
     margins: Floats
     block: int  # The model's error is remembered by its largest size in each block of steps.
@@ -54,7 +55,7 @@ class Work(NamedTuple):
 
 
 @inner
-def widen(funnel: Funnel, work: Work, rung: int, lag: int, margin_lag: int) -> None:
+def widen(funnel: Funnel, work: Work, rung: int, lag: int) -> None:
     """Fill `spread` for `lag`, from the errors that `remember` has noted so far."""
     channels, rows = funnel.weights.shape
     now = lag // funnel.block * channels
@@ -62,7 +63,7 @@ def widen(funnel: Funnel, work: Work, rung: int, lag: int, margin_lag: int) -> N
         _recall(funnel.memory, work.errors, now, work.past)
         for channel in range(channels):
             work.errors[now + channel] = 0.0
-    margin_lag = min(margin_lag, funnel.margins.shape[1] - 1)
+    margin_lag = min(lag, funnel.margins.shape[1] - 1)
     for row in range(rows):
         error = work.past[row]
         if funnel.block > 1:
@@ -182,6 +183,13 @@ def remember(funnel: Funnel, work: Work, lag: int) -> None:
         for row in range(rows):
             total += funnel.weights[channel, row] * work.values[row]
         work.errors[now + channel] = max(work.errors[now + channel], total)
+    for axis in range(len(funnel.gain) if funnel.choices.shape[1] else 0):
+        # A command that is known to lie near a choice is rounded by little.
+        row, entry = len(funnel.nominal) + axis, now + channels - len(funnel.gain) + axis
+        command = work.plan[lag, row]
+        away = abs(command - applied(funnel, axis, command))
+        away += max(work.spread[LOW, row], work.spread[HIGH, row])
+        work.errors[entry] = max(work.errors[entry], min(away, funnel.rounding[axis]))
 
 
 @inner

@@ -1,7 +1,8 @@
 """The plant as a nominal model, and bounds on all that it leaves out.
 
 A step is `x' = nominal [x; u; 1] + channels s + a disturbance + noise`, where
-`|s| <= weights |rows [x; u] - origin|` entry by entry, for as long as `x` is in the region.
+`|s| <= weights |rows [x; u] - origin|` entry by entry, for as long as `x` is in the region. With
+finitely many inputs, the last channels are the columns of `B`, and carry the rounding to a choice.
 """
 
 from __future__ import annotations
@@ -126,12 +127,13 @@ def error_model(problem: Problem, noise_centre: Floats) -> ErrorModel:
     summed = np.abs(nominal) @ extent + system.disturbance.bounding_box.extent + abs(noise_centre)
     floating = 3 * ROUNDING * summed + _INVERSION_ERROR * scale * spread.max()
     pushes = np.hstack([channels * constant, nominal[:, n:-1] * cast, np.diag(floating)])
+    rounded = len(rounding) if choices.size else 0
     return ErrorModel(
         problem,
         nominal,
         rows.with_probes(others[used[len(rows.matrix) :]]),
-        np.ascontiguousarray(channels[:, active]),
-        np.ascontiguousarray(weights[np.ix_(active, used)]),
+        np.ascontiguousarray(np.hstack([channels[:, active], nominal[:, n : n + rounded]])),
+        np.ascontiguousarray(np.pad(weights[np.ix_(active, used)], ((0, rounded), (0, 0)))),
         pushes[:, pushes.any(axis=0)],
         rounding,
         choices,

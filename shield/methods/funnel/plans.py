@@ -31,6 +31,7 @@ class Styles(NamedTuple):
     gains: Floats  # (styles, m, n)
     locators: Floats  # (styles, dimensions, n + 1): from `[z; 1]` to the place that it counts as.
     leads: Floats  # (styles, 3): the aim leads by this times the clearance; the least; the most.
+    snaps: Floats  # Inputs are choices while their spread is below this share of the rounding.
 
 
 class Starts(NamedTuple):
@@ -80,8 +81,6 @@ def roll_out(planner: Planner, scratch: Scratch, query: Query, course: Course) -
     funnel, work, offsets, rung = planner.funnel, scratch.work, scratch.offsets, query.rung
     plan, n, is_box = work.plan, len(funnel.nominal), len(offsets) > 0
     has_first = len(query.first_input) > 0
-    # A first input of the plan's own is rounded to a choice too, which takes one more lag.
-    delay = int(funnel.choices.shape[1] > 0 and not has_first)
     gain, rest, node, along = course.gain, course.rest, -1, 0.0
     if course.style >= 0:
         node = _entry(planner, scratch.place, course.style, query.state)
@@ -90,7 +89,7 @@ def roll_out(planner: Planner, scratch: Scratch, query: Query, course: Course) -
     for axis in range(n):
         plan[0, axis] = query.state[axis]
     for lag in range(planner.longest + 1):
-        check.widen(funnel, work, rung, lag, lag + delay)
+        check.widen(funnel, work, rung, lag)
         if is_box:
             for row in range(len(work.values)):
                 work.spread[LOW, row] += offsets[lag, row]
@@ -105,6 +104,8 @@ def roll_out(planner: Planner, scratch: Scratch, query: Query, course: Course) -
             elif lag <= 1 or planner.roadmap.following[node] >= 0:
                 node, along = _lead(planner, scratch, course.style, lag, node, along)
             _steer(funnel, work, gain, scratch.aim, lag)
+            if funnel.choices.shape[1] and course.style >= 0 and not is_box:
+                _snap(funnel, work, planner.styles.snaps[course.style], lag)
         check.measure(funnel, work, lag)
         if lag == 0:
             if not check.is_within(funnel, work, 0, n):
@@ -158,6 +159,14 @@ def _steer(funnel: Funnel, work: Work, gain: Floats, aim: Floats, lag: int) -> N
             share = 0.999999 * (edge - calm) / (value - calm)
             for axis in range(n, n + inputs):
                 work.plan[lag, axis] = aim[axis] + share * (work.plan[lag, axis] - aim[axis])
+
+
+@inner
+def _snap(funnel: Funnel, work: Work, share: float, lag: int) -> None:
+    for axis in range(len(funnel.gain)):
+        row = len(funnel.nominal) + axis
+        if work.spread[HIGH, row] < share * funnel.rounding[axis]:
+            work.plan[lag, row] = check.applied(funnel, axis, work.plan[lag, row])
 
 
 @inner

@@ -32,6 +32,7 @@ _LAYOUT = {
         "hold_from": "count",
         "must_reach": "flag",
         "choices": "f m choices",
+        "rounding": "f m",
         "cast": "f m",
         "weights": "f channels rows",
         "margins": "x rungs lags two rows",
@@ -53,6 +54,7 @@ _LAYOUT = {
         "gains": "f styles m n",
         "locators": "f styles places n_and_1",
         "leads": "f styles three",
+        "snaps": "f styles",
     },
     "starts": {
         "boxes": "f boxes two n",
@@ -125,6 +127,7 @@ def _is_consistent(planner: Planner, sizes: dict[str, int]) -> bool:
         and sizes["size"] <= funnel.state_rows <= sizes["rows"] == sizes["rows_and_norm"] - 1
         and sizes["memory"] == planner.longest // funnel.block * sizes["channels"]
         and sizes["lags"] > 0
+        and (not sizes["choices"] or sizes["channels"] >= sizes["m"])
         and within(funnel.faces[:, 0], 0, sizes["rows"])
         and within(funnel.obstacles, 0, sizes["faces"] + 1)
         and (nodes or not sizes["styles"])

@@ -60,7 +60,7 @@ class Responses:
 
 
 def bounded_margins(model: ErrorModel, responses: Responses) -> Floats:
-    """(lags, side, rows): how far the disturbance and rounding can take each row down and up."""
+    """(lags, side, rows): how far the disturbance and the `pushes` take each row down and up."""
     disturbance, lags = model.problem.system.disturbance, responses.lags
     width = 2 * disturbance.bounding_box.radius
     margins = np.repeat(responses.sums(model.pushes)[:, None], 2, axis=1)
@@ -68,11 +68,6 @@ def bounded_margins(model: ErrorModel, responses: Responses) -> Floats:
         for side, sign in enumerate((-1, 1)):
             reach = disturbance.support(sign * lags) - sign * lags @ disturbance.centre
             margins[:, side] += responses.accumulated(np.maximum(reach, 0.0), width)
-    if model.rounding.any():
-        # A plan's first input is one of the choices, so rounding starts a step later.
-        rounded = responses.sums(model.B * model.rounding)[:, None]
-        margins[1:-1] += rounded[:-2]
-        margins[-1] += rounded[-1]
     return margins
 
 

@@ -34,14 +34,12 @@ def resting_balls(
     rows, weights, n = model.rows, model.weights, len(norm)
     radii = np.full((len(margins), len(points)), -1.0)
     errors = np.zeros((*radii.shape, len(weights)))
-    gains = (
-        PADDING
-        * np.stack(
-            [responses.sums(c[:, None])[-1] for c in model.channels.T]
-            or [np.zeros(len(rows.matrix))],
-            axis=1,
-        )[:, : len(weights)]
-    )
+    gains = np.zeros((len(rows.matrix), len(weights)))
+    for channel, direction in enumerate(model.channels.T):
+        gains[:, channel] = PADDING * responses.sums(direction[:, None])[-1]
+    rounding = np.zeros(len(weights))
+    if model.choices.size:
+        rounding[-len(model.rounding) :] = model.rounding
     loop = weights @ gains
     if len(loop) and not np.abs(np.linalg.eigvals(loop)).max() < 0.999:
         return radii, errors
@@ -57,6 +55,7 @@ def resting_balls(
     for rung, margin in enumerate(margins):
         away = values - rows.origin
         error = np.maximum(away + margin[HIGH], margin[LOW] - away) @ settled.T
+        error += PADDING * rounding + settled @ (PADDING * gains @ rounding)
         low, high = values - margin[LOW] - error @ gains.T, values + margin[HIGH] + error @ gains.T
         rate = reach + gains @ error_rate
         radius = clearance(rows, low, high, rate)

@@ -62,6 +62,7 @@ def build_funnel(
         hold_from=task.horizon + 1 if hold_from is None else hold_from,
         must_reach=must_reach,
         choices=model.choices,
+        rounding=model.rounding,
         cast=INPUT_ROUNDING * model.problem.system.inputs.bounding_box.extent,
         weights=model.weights,
         margins=margins,

@@ -40,6 +40,7 @@ class Style(NamedTuple):
     pull: float  # How far the aim goes from the roadmap's middle to the state's own place.
     foresight: float  # From the place that the state is at, 0, to where it would come to rest, 1.
     log_leads: Floats
+    snap: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +97,7 @@ class Design:
             np.zeros((len(styles), size - n, n)),
             np.zeros((len(styles), dimension, n + 1)),
             np.zeros((len(styles), 3)),
+            np.array([style.snap for style in styles], dtype=np.float64),
         )
         for index, style in enumerate(styles):
             packed.gains[index], cost = self.model.regulator.solve(style.log_weights)
@@ -134,9 +136,9 @@ def tuned_design(model: ErrorModel, noise: StandIn, effort: float = 1.0) -> tupl
     roadmap = build_roadmap(equilibria, estimator.margins(regulator.gain(others[0]), 0.1))
     typical = task.horizon if task.goal else min(settling, task.horizon)
     longest = task.horizon if task.goal else min(max(3 * settling, 64), task.horizon)
-    design = Design(
-        equilibria, roadmap, first, (), longest, max(round(typical / _BLOCKS_TO_SETTLE), 1)
-    )
+    # Rounding to a choice is large and sudden, which blocks would overstate.
+    block = max(round(typical / _BLOCKS_TO_SETTLE / (4 if model.choices.size else 1)), 1)
+    design = Design(equilibria, roadmap, first, (), longest, block)
     tuner = _Tuner(design, noise, typical, effort)
     if not task.goal and not (tuner.planner(design).funnel.resting_radii >= 0).any():
         block = max(task.horizon // (4 * _BLOCKS_TO_SETTLE), design.block)
@@ -218,7 +220,7 @@ class _Tuner:
         rng, weights = self._rng, seed.copy()
         weights[len(design.model.nominal) :] += spread * rng.normal()
         lead = np.log(np.median(design.roadmap.clearance) + 1e-3)
-        style = Style(weights, 1.0, 0.5, np.array([0.3, lead - 1.0, lead + 1.0]))
+        style = Style(weights, 1.0, 0.5, np.array([0.3, lead - 1.0, lead + 1.0]), 0.5)
         return self._changed(design, style, spread)
 
     def _changed(self, design: Design, style: Style, spread: float) -> Style:
@@ -232,6 +234,7 @@ class _Tuner:
             1.0 if design.model.problem.task.goal or design.model.problem.task.obstacles else pull,
             foresight,
             style.log_leads + 0.3 * spread * rng.standard_normal(3),
+            float(np.clip(style.snap + 0.25 * spread * rng.normal(), 0, 1)),
         )
 
     def _with_best_styles(self, design: Design, pool: list[Style]) -> Design:

@@ -37,11 +37,9 @@ def plan_fault(
     plan: Floats,
     rest: int,
     rung: int,
-    step: int = 0,
     offsets: Floats | None = None,
-    has_own_first_input: bool = True,
 ) -> str | None:
-    """Why the plan, made at `step`, does not pass, or None."""
+    """Why the plan, made at step 0, does not pass, or None."""
     funnel, n, last = statement.funnel, statement.n, len(plan) - 1
     offsets = np.zeros((len(plan), len(funnel.matrix) + 1)) if offsets is None else offsets
     points, pushed = plan.copy(), statement.answers[:last] @ statement.channels
@@ -51,18 +49,16 @@ def plan_fault(
         return "does not follow the nominal model"
     values = points @ funnel.matrix.T
     low, high = values.copy(), values.copy()
-    errors, delay = (
-        np.zeros((len(plan), pushed.shape[2])),
-        funnel.choices.size > 0 and has_own_first_input,
-    )
+    errors = np.zeros((len(plan), pushed.shape[2]))
     for lag in range(len(plan)):
-        margins = funnel.margins[rung, min(lag + delay, funnel.margins.shape[1] - 1)]
+        margins = funnel.margins[rung, min(lag, funnel.margins.shape[1] - 1)]
         remembered = np.einsum("jrc,jc->r", np.abs(pushed[:lag]), errors[:lag][::-1])
         low[lag] -= _SLACK * (margins[0] + remembered + offsets[lag, :-1])
         high[lag] += _SLACK * (margins[1] + remembered + offsets[lag, :-1])
-        errors[lag] = funnel.weights @ np.maximum(
-            high[lag] - funnel.origin, funnel.origin - low[lag]
-        )
+        command, own = plan[lag, n:], slice(n, statement.size)
+        away = np.abs(funnel.choices - command[:, None]).min(axis=1, initial=np.inf)
+        away += np.maximum(high[lag, own] - command, command - low[lag, own])
+        errors[lag] = statement.errors(low[lag], high[lag], np.minimum(away, statement.rounding))
     if not (
         is_within(statement, low[:1], high[:1], slice(n))[0]
         and is_safe(statement, low[1:], high[1:]).all()
@@ -71,16 +67,14 @@ def plan_fault(
     inputs = [*range(n, statement.size), *range(funnel.state_rows, len(funnel.matrix))]
     # An input that passes the limits by a rounding error is clipped, which the cast allows for.
     dust = 1e-14 * np.abs(funnel.matrix) @ statement.extent[:-1]
-    if not is_within(statement, low + dust, high - dust, inputs)[
-        int(not has_own_first_input) : -1
-    ].all():
+    if not is_within(statement, low + dust, high - dust, inputs)[:-1].all():
         return "needs inputs past their limits"
     in_goal = is_in_goal(statement, low, high)
-    if not in_goal[max(funnel.hold_from - step, 1) :].all():
+    if not in_goal[max(funnel.hold_from, 1) :].all():
         return "leaves the goal that it must hold"
-    if step + last > funnel.horizon or (funnel.must_reach and not in_goal[-1]):
+    if last > funnel.horizon or (funnel.must_reach and not in_goal[-1]):
         return "does not reach a goal in time"
-    if funnel.must_reach or step + last == funnel.horizon:
+    if funnel.must_reach or last == funnel.horizon:
         return None
     if rest < 0 or not np.array_equal(plan[-1], funnel.resting_points[rest]):
         return "ends early, and not at rest"

@@ -31,6 +31,8 @@ class Statement:
         self.basis = np.array(witnesses["channels"], dtype=float)
         self.active = np.array(witnesses["active"], dtype=bool)
         self.channels = self.basis[:, self.active]
+        if funnel.choices.size:
+            self.channels = np.hstack([self.channels, self.B])
         self.cast = funnel.cast + INPUT_ROUNDING * problem.system.inputs.bounding_box.extent
         self.rounding = np.zeros(self.size - self.n)
         for axis, values in enumerate(
@@ -78,7 +80,7 @@ class Statement:
         terms = [*zip(probes, largest.T, strict=True), *zip(affine[:size], gap.T, strict=False)]
         constant = gap @ np.append(np.abs(funnel.origin[:size]), 1.0)
         spare = np.zeros((self.n, len(affine)))
-        spare[self.active] = funnel.weights
+        spare[self.active] = weights = funnel.weights[: self.active.sum()]
         for function, weight in terms:
             for row in range(len(affine)):
                 if (factor := _factor_between(function, affine[row], self.extent)) is not None:
@@ -88,8 +90,16 @@ class Statement:
             reach = self.region.support(np.array([function[:-1], -function[:-1]]))
             constant += weight * (reach + np.array([function[-1], -function[-1]])).max()
         misapplied = np.abs(funnel.matrix[:, self.n :]) @ (self.rounding + self.cast)
-        constant[self.active] += funnel.weights @ misapplied
+        constant[self.active] += weights @ misapplied
         return np.asarray(constant)
+
+    def errors(self, low: Floats, high: Floats, rounding: Floats) -> Floats:
+        """On each channel, while the rows are between `low` and `high`."""
+        funnel = self.funnel
+        errors = np.maximum(high - funnel.origin, funnel.origin - low) @ funnel.weights.T
+        if funnel.choices.size:
+            errors[..., -len(rounding) :] = np.maximum(errors[..., -len(rounding) :], rounding)
+        return np.asarray(errors)
 
     @cached_property
     def drift(self) -> Floats:
@@ -139,6 +149,8 @@ def check_task(statement: Statement) -> Iterator[str]:
         if not is_implied(np.append(normal, np.zeros(size - n)), offset, of_states):
             yield f"no row keeps the face {normal} of the safe set"
     if funnel.choices.size:
+        if (funnel.rounding < statement.rounding * (1 - 1e-12)).any():
+            yield "a command may lie further from a choice than the funnel allows for"
         known = set(map(tuple, inputs.points if isinstance(inputs, Choices) else ()))
         if not set(itertools.product(*map(set, funnel.choices))) <= known:
             yield "the funnel may apply an input that is not one of the choices"

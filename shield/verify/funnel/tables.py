@@ -22,10 +22,8 @@ def check_margins(statement: Statement) -> Iterator[str]:
     for source in np.unique(sources):
         rungs = np.flatnonzero((sources == source) & (record["bounds"] > 0))
         needed = noise_margins(problem, noises[source], answers, record["bounds"][rungs])
-        needed = np.concatenate([needed, needed[:, -1:]], axis=1)
         needed += _bounded_margins(statement, answers, noise_centre(problem, noises[source]))
         lags = np.minimum(np.arange(needed.shape[1]), stored.shape[1] - 1)
-        lags[-1] = -1
         for rung, own in zip(rungs, needed, strict=True):
             for lag, _, row in np.argwhere(~(own <= stored[rung, lags]))[:1]:
                 yield f"rung {rung}, lag {lag}: the margin of row {row} is too small"
@@ -38,10 +36,7 @@ def _bounded_margins(statement: Statement, answers: Floats, centre: Floats) -> F
     margins = np.zeros((len(answers) + 1, 2, answers.shape[1]))
     for side, own in enumerate((-answers, answers)):
         margins[1:, side] = (each + disturbance.support(own) - own @ disturbance.centre).cumsum(0)
-    rounded = np.abs(answers @ statement.B) @ statement.rounding
-    margins[2:] += rounded.cumsum(axis=0)[:-1, None]
-    # The last stored lag stands for all, and its first input may have been rounded too.
-    return np.concatenate([margins, margins[-1:] + rounded[-1]])
+    return margins
 
 
 def check_memory(statement: Statement) -> Iterator[str]:
@@ -72,14 +67,12 @@ def check_rests(statement: Statement) -> Iterator[str]:
         low = values - wide - funnel.margins[rung, -1, 0]
         high = values + wide + funnel.margins[rung, -1, 1]
         moved = points @ funnel.nominal[:, :-1].T + funnel.nominal[:, -1]
-        sizes = np.maximum(high - funnel.origin, funnel.origin - low)
+        needed = statement.errors(low, high, statement.rounding)
         faults = {
             "is no equilibrium": (np.abs(moved - points[:, :n]) > 1.001 * statement.drift).any(
                 axis=1
             ),
-            "allows for too small an error of the model": (sizes @ funnel.weights.T > errors).any(
-                axis=1
-            ),
+            "allows for too small an error of the model": (needed > errors).any(axis=1),
             "is not safe": ~is_safe(statement, low, high),
             "needs inputs past their limits": ~is_within(statement, low, high, slice(None)),
             "is not in a goal": ~is_in_goal(statement, low, high) & (len(funnel.goals) > 0),

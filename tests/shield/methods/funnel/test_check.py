@@ -38,10 +38,11 @@ def test_the_margins_of_noise_and_disturbance_by_hand():
     assert funnel.nominal.tolist() == [[1, 1, 0.02]]
 
 
-def test_rounding_to_a_choice_starts_a_step_late_by_hand():
+def test_at_rest_rounding_to_a_choice_takes_its_whole_share_by_hand():
+    # Roundings of 0.1 add up to 0.2 in x and 0.1 in u, which leaves 0.2 of u's 0.3 for x / 2.
     funnel = scalar_funnel(System([[1]], [[1]], Choices([[-0.2], [0], [0.2]])))
-    assert funnel.margins[0, :4, 0, 0] == pytest.approx([0, 0, 0.1, 0.15], abs=1e-5)
     assert funnel.limits[:, 1] == pytest.approx([-0.3, 0.3])
+    assert funnel.resting_radii[0, 0] / abs(funnel.norm[0, 0]) == pytest.approx(0.4, rel=1e-3)
 
 
 def test_the_cast_of_an_action_and_float64_rounding_are_allowed_for():

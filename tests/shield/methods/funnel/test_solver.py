@@ -92,7 +92,7 @@ def test_plants_that_it_cannot_take_are_refused():
 FORGERIES = [
     ("gaussian", "funnel/margins", lambda a: 0.99 * a, "margin of row"),
     ("skewed", "funnel/margins", lambda a: 0.99 * a, "margin of row"),
-    ("choices", "funnel/margins", lambda a: 0.99 * a, "margin of row"),
+    ("choices", "funnel/rounding", lambda a: 0.99 * a, "further from a choice"),
     ("gaussian", "bounds", lambda a: 1 - 0.5 * (1 - a), "margin of row"),
     ("vertices", "funnel/weights", lambda a: 0.99 * a, "margin of row"),
     ("gap", "funnel/weights", lambda a: 0.99 * a, "margin of row"),
