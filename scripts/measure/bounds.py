@@ -52,6 +52,7 @@ CASES = [
     Case("parking", "setvalued", (1000, 1000), 20_000, 0.25, 10),
     Case("parking", "setvalued", (500, 500), "exact", 0.41, 10),
     Case("parking", "interval"),
+    Case("dubins", "setvalued", None, "exact", 0.89, 5),
 ]
 
 
