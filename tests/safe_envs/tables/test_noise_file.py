@@ -192,7 +192,8 @@ def test_every_ordinary_form_gives_the_same_rows(form, write):
         (npy(ROWS) * 2, "more after its array"),
         (npy(ROWS).replace(b"(3, 2), }" + b" " * 12, b"(3000000000000, 2), }"), "truncated"),
     ],
-    ids=lambda value: ascii(value[:24]),
+    # A workbook holds the time at which it was written, and workers must agree on the ids.
+    ids=lambda value: ascii(value[: 8 if isinstance(value, bytes) else 24]),
 )
 def test_what_is_bad_or_ambiguous_is_refused_with_its_place(content, message, write):
     with pytest.raises(InputError, match=f"wind.csv: .*{message}"):
