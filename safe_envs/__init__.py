@@ -5,6 +5,7 @@ import gymnasium as _gym
 from safe_envs.benchmarks import catalogue as _catalogue
 from safe_envs.benchmarks.catalogue import load
 from safe_envs.model.choices import Choices
+from safe_envs.model.log import Log
 from safe_envs.model.noise import Gaussian, Sampler, SampleTable
 from safe_envs.model.plants.system import System
 from safe_envs.model.problem import Part, Problem
@@ -17,6 +18,7 @@ __all__ = [
     "Choices",
     "Gaussian",
     "InputError",
+    "Log",
     "Part",
     "Polytope",
     "Problem",

@@ -63,7 +63,8 @@ class Certified:
         self._own: shield.Shield | None = None
 
     def __call__(self, states: Floats, steps: Ints, guard: shield.Shield | None = None) -> Floats:
-        problem, proof = self.certificate.problem, self.certificate.proof
+        proof = self.certificate.proof
+        problem = proof.problem  # With a sensor, a reading within a goal may not end the task.
         if not isinstance(proof, ValueProof):
             return self._from_memory(states, steps, guard)
         inputs = np.tile(problem.system.inputs.centre, (len(states), 1))
@@ -112,7 +113,7 @@ class Riskiest:
         self._extremes = _extremes(certificate.problem.system.inputs)
 
     def __call__(self, states: Floats, steps: Ints, guard: shield.Shield | None = None) -> Floats:
-        problem = self._certificate.problem
+        problem = self._certificate.proof.problem
         live = ~np.logical_or(*problem.task.outcome(states, steps))
         values = np.zeros((len(states), len(self._extremes)))
         if live.any():

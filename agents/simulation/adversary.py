@@ -26,6 +26,8 @@ class Adversary:
     It sees the state and the applied input, but not the step's noise. It settles one independent
     source of uncertainty at a time, so its work grows with their number and not with the number of
     corners. It is a strong opponent, not a provably worst one.
+
+    It also makes a sensor err, once it has seen the noise: see `misread`.
     """
 
     def __init__(self, problem: Problem, certificate: Certificate) -> None:
@@ -33,6 +35,7 @@ class Adversary:
         plant = problem.system.plant
         self._factors = [factor.mixed(plant.candidates(factor)) for factor in plant.factors]
         self._pushes = pushes_of(problem.system.disturbance)
+        self._errors = [] if problem.sensor is None else pushes_of(problem.sensor)
         self._drift = np.median(problem.noise.sample(np.random.default_rng(0), 1001), axis=0)
 
     def choose(
@@ -56,6 +59,23 @@ class Adversary:
             rest = moved + push + sum(pushes[index:])
             push = push + options[worst(rest[:, None] + options)]
         batch.coefficients[running], batch.disturbances[running] = coefficients, push
+
+    def misread(self, batch: Episodes, running: Bools) -> None:
+        """Set the `running` rows' readings: a third hide danger, a third feign it, a third swing.
+
+        Hiding lures the shield on, feigning drives it off, and swings make the readings jump most.
+        """
+        if not self._errors:
+            return
+        problem, rows = batch.problem, running.nonzero()[0]
+        feigns = np.where(rows % 3 == 2, batch.steps[rows] % 2, rows % 3)
+        readings, signs = batch.states[rows], 1.0 - 2 * feigns[:, None]
+        for index, options in enumerate(self._errors, 1):
+            rest = readings + sum(each.mean(axis=0) for each in self._errors[index:])
+            tried = problem.system.wrap((rest[:, None] + options).reshape(-1, readings.shape[1]))
+            danger = _closeness_to_failure(problem, tried).reshape(len(rows), -1)
+            readings = readings + options[(signs * danger).argmin(axis=1)]
+        batch.readings[rows] = problem.system.wrap(readings)
 
     def _worst(self, steps: Ints, guard: Guard | None, episodes: Ints, options: Floats) -> Ints:
         rows, count, size = options.shape

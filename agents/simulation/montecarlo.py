@@ -26,6 +26,7 @@ from shield.certification.certificate import Certificate, require_certificate_fo
 __all__ = ["Controller", "Outcomes", "clopper_pearson", "contradicts", "mean_bound", "simulate"]
 
 # (states, steps, the batch's shield or None) -> physical inputs. Rows that have ended are included.
+# Where the problem has a sensor, the states are its readings.
 # A controller that draws random numbers also has `restart(seed)`, which `simulate` calls first.
 Controller = Callable[[Floats, Ints, Any], Floats]
 
@@ -39,7 +40,7 @@ class Outcomes:
     """What happened, with one entry for each episode.
 
     Attributes:
-        starts: The first states.
+        starts: The first states or, with a sensor, its readings of them.
         succeeded: Whether the task was met.
         returns: The sums of the rewards.
         lengths: The numbers of steps.
@@ -170,17 +171,19 @@ def _run(
     traced: int,
 ) -> Outcomes:
     problem, count = batch.problem, len(batch.states)
-    horizon, starts = problem.task.horizon, batch.states.copy()
-    promises = np.zeros(count) if guard is None else np.array(guard.reset(starts))
     running, succeeded = np.ones(count, dtype=np.bool_), np.zeros(count, dtype=np.bool_)
+    if adversary is not None:
+        adversary.misread(batch, running)
+    horizon, starts = problem.task.horizon, batch.readings.copy()
+    promises = np.zeros(count) if guard is None else np.array(guard.reset(starts))
     lengths, interventions = np.zeros((2, count), dtype=np.int64)
     returns = np.zeros(count)
     paths = np.full((traced, horizon + 1, starts.shape[1]), np.nan)
     replaced = np.zeros((traced, horizon), dtype=np.bool_)
-    paths[:, 0] = starts[:traced]
+    paths[:, 0] = batch.states[:traced]
     for step in range(horizon):
         # A plant far outside its ranges may overflow, and controllers expect numbers.
-        states = np.fmax(np.fmin(batch.states, _HUGE), -_HUGE)
+        states = np.fmax(np.fmin(batch.readings, _HUGE), -_HUGE)
         inputs = _proposal(problem, controller(states.copy(), batch.steps.copy(), guard), running)
         if guard is not None:
             decision = guard.filter(states, inputs, running)
@@ -201,6 +204,8 @@ def _run(
         running &= ~(result.succeeded | result.failed)
         if not running.any():
             break
+        if adversary is not None:
+            adversary.misread(batch, running)
     in_range = batch.in_range.copy()
     return Outcomes(
         starts, succeeded, returns, lengths, interventions, promises, in_range, paths, replaced

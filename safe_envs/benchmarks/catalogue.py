@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from safe_envs.benchmarks.obstacles import hall, robot
 from safe_envs.benchmarks.parking import parking
 from safe_envs.benchmarks.rooms import building, room
 from safe_envs.benchmarks.textbook import balance, cruise, lane, quadrotor
+from safe_envs.model.plants.uncertainty import corners_of
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_floats, require_shape, unknown
 
@@ -70,4 +72,22 @@ def load(name_or_path: Problem | str | os.PathLike[str], **arguments: Any) -> Pr
         raise unknown("problem", str(name_or_path), NAMED)
     from safe_envs.files.problem_file import read_problem
 
-    return read_problem(path)
+    problem = read_problem(path)
+    return with_function(problem) if problem.system.narrowing else problem
+
+
+def with_function(stored: Problem) -> Problem:
+    """A narrowed built-in problem with the function of its matrices, which no file keeps."""
+    system, narrowing = stored.system, stored.system.narrowing
+    if narrowing is None or not system.lacks_function or stored.name not in BUILT_IN:
+        return stored
+    exact = getattr(BUILT_IN[stored.name]().system.plant, "exact", None)
+    plants: Any = system.plant, narrowing.original
+    if exact is None or exact.names != tuple(narrowing.before):
+        return stored
+    for plant in plants:
+        stated, own = plant.vertices, exact(corners_of(plant.factors[0].parameters))
+        if stated.shape != own.shape or not np.allclose(stated, own, rtol=1e-12, atol=1e-16):
+            return stored
+    plant, original = (replace(each, exact=exact) for each in plants)
+    return replace(stored, system=system.with_plant(plant, replace(narrowing, original=original)))

@@ -25,6 +25,7 @@ class Draws(NamedTuple):
     disturbances: Floats
     starts: Floats
     noise: Floats
+    errors: Floats  # Of the sensor, at the start and after each step; none without one.
 
 
 class Step(NamedTuple):
@@ -53,13 +54,17 @@ class Episodes:
             raise unknown("sampling", sampling, SAMPLINGS)
         system, horizon = problem.system, problem.task.horizon
         states = system.state_dimension
+        drawn = horizon * states * (1 if problem.sensor is None else 2)
         require_memory(
-            24 * count * (horizon * states + system.nominal_coefficients.size),
+            24 * count * (drawn + system.nominal_coefficients.size),
             f"running {count:,} episodes at once",
             "run fewer at a time",
         )
         self.problem, self._reward = problem, reward
         self.states = np.zeros((count, states))
+        # What agents and shields see. Without a sensor it is the very same array.
+        self.readings = self.states if problem.sensor is None else np.zeros((count, states))
+        self._errors = np.zeros((count, 0 if problem.sensor is None else horizon + 1, states))
         self.steps = np.zeros(count, dtype=np.int64)
         self.points = np.tile(system.nominal_point, (count, 1))
         self.coefficients = np.zeros((count, *system.nominal_coefficients.shape))
@@ -86,7 +91,7 @@ class Episodes:
         rows = self._rows if rows is None else rows
         system = self.problem.system
         pinned = self._read_pins(pins or {})
-        points, disturbances, starts, noise = self._take(rng, len(rows))
+        points, disturbances, starts, noise, errors = self._take(rng, len(rows))
         in_range = np.ones(len(rows), dtype=np.bool_)
         if "parameters" in pinned:
             everyone = self.points.copy()
@@ -103,6 +108,9 @@ class Episodes:
         self.states[rows], self.steps[rows] = starts, 0
         self._noise[rows], self.in_range[rows] = noise, in_range
         self._decided[rows] = np.logical_or(*self.problem.task.outcome(starts, 0))
+        if self.problem.sensor is not None:
+            self._errors[rows] = errors
+            self.readings[rows] = system.wrap(starts + errors[:, 0])
 
     def advance(self, inputs: Floats) -> Step:
         """Apply admissible `inputs`. A row that has ended stays as it ended, until `start`."""
@@ -113,6 +121,9 @@ class Episodes:
         own = None if self._reward is None else self._own_rewards(self._reward, inputs, moved)
         np.copyto(self.states, self.problem.system.wrap(moved), where=~self._decided[:, None])
         self.steps += ~self._decided
+        if self.problem.sensor is not None:
+            errors = self._errors[self._rows, self.steps]
+            self.readings[...] = self.problem.system.wrap(self.states + errors)
         succeeded, failed = task.outcome(self.states, self.steps)
         self._decided = succeeded | failed
         if own is not None:
@@ -130,7 +141,7 @@ class Episodes:
         return rewards
 
     def observe(self) -> Any:
-        return self.problem.observe(self.states, self.steps)
+        return self.problem.observe(self.readings, self.steps)
 
     def _read_pins(self, pins: Mapping[str, Any]) -> dict[str, Any]:
         if not isinstance(pins, Mapping):
@@ -156,14 +167,25 @@ class Episodes:
     def _draw_block(self, rng: np.random.Generator) -> Draws:
         problem, size = self.problem, self._block_size
         disturbance = problem.system.disturbance
+        points = problem.system.sample_points(rng, size, self._corners)
+        if problem.system.narrowing and not self._corners:
+            points[:] = problem.system.nominal_point  # It is one plant, which stays the same.
         return Draws(
-            problem.system.sample_points(rng, size, self._corners),
+            points,
             (disturbance.sample_corners if self._corners else disturbance.sample)(rng, size),
             problem.task.initial.sample(rng, size),
             problem.noise.sample(rng, size * problem.task.horizon).reshape(
                 size, *self._noise.shape[1:]
             ),
+            self._draw_errors(rng),
         )
+
+    def _draw_errors(self, rng: np.random.Generator) -> Floats:
+        sensor, shape = self.problem.sensor, (self._block_size, *self._errors.shape[1:])
+        if sensor is None:
+            return np.zeros(shape)
+        draw = sensor.sample_corners if self._corners else sensor.sample
+        return draw(rng, shape[0] * shape[1]).reshape(shape)
 
 
 def merge_pins(fixed: Mapping[str, Any] | None, options: Any) -> Any:

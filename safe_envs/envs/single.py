@@ -26,14 +26,16 @@ class PlantEnv(gym.Env[Any, Any]):
     admissible input. With `Choices`, the index of one.
 
     Observation: the state, with the problem's domain scaled to [-1, 1] and clipped at ±10; then
-    the share of the horizon that is left. The parameters are never observed.
+    the share of the horizon that is left. The parameters are never observed. With a sensor, its
+    reading stands for the state, and is `info["reading"]`.
 
     Reward: +1 on success, -1 on failure, less the problem's running cost, plus its pay for being
     near its reference.
 
     Start: each reset draws the parameters, a constant disturbance and the state. The options
     `parameters`, `disturbance` and `state` pin them; `info["in_range"]` is False if that takes
-    the first two outside what certificates assume.
+    the first two outside what certificates assume. A narrowed problem is one plant: unless
+    pinned or drawn from the "corners", its parameters stay at their nominal values.
 
     End: `terminated` on success or failure, the deadline included. A start that is already in the
     goal, or unsafe, ends on the first step without moving.
@@ -78,6 +80,11 @@ class PlantEnv(gym.Env[Any, Any]):
         return self._episodes.states[0].copy()  # type: ignore[no-any-return]
 
     @property
+    def reading(self) -> Floats:
+        """The state as the sensor gave it, or the state itself if there is none."""
+        return self._episodes.readings[0].copy()  # type: ignore[no-any-return]
+
+    @property
     def in_range(self) -> bool:
         return bool(self._episodes.in_range[0])
 
@@ -115,6 +122,8 @@ class PlantEnv(gym.Env[Any, Any]):
 
     def _show(self, info: dict[str, Any]) -> dict[str, Any]:
         info.update(state=self.state, elapsed=self.elapsed, in_range=self.in_range)
+        if self.problem.sensor is not None:
+            info["reading"] = self.reading
         episodes = self._episodes
         self._trails.extend([0], episodes.states, episodes.steps, self.metadata["render_fps"])
         return info

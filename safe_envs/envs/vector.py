@@ -69,6 +69,11 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         return self._episodes.states.copy()
 
     @property
+    def reading(self) -> Floats:
+        """The states as the sensor gave them, or the states themselves if there is none."""
+        return self._episodes.readings.copy()
+
+    @property
     def parameters(self) -> dict[str, Floats]:
         """The running episodes' true parameters, for analysis."""
         return self.problem.system.describe(self._episodes.points)
@@ -144,7 +149,8 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
 
     def _state_info(self) -> dict[str, Any]:
         elapsed, in_range = self._elapsed.copy(), self._episodes.in_range.copy()
-        return {"state": self.state, "elapsed": elapsed, "in_range": in_range}
+        sensed = {} if self.problem.sensor is None else {"reading": self.reading}
+        return {"state": self.state, "elapsed": elapsed, "in_range": in_range, **sensed}
 
     def _show(self, chosen: Bools) -> None:
         if self.render_mode is not None:

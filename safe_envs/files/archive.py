@@ -82,6 +82,15 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> Itera
             raise InputError(f"the {kind} is malformed: {cause}") from error
 
 
+def holds(path: str | os.PathLike[str], kind: str) -> bool:
+    """Whether a file says that it is an archive of this kind."""
+    with contextlib.suppress(*_DAMAGE, *_NONSENSE):
+        if os.path.isfile(path):
+            with zipfile.ZipFile(path) as archive, archive.open(_HEADER) as member:
+                return f'"format": "safe-envs {kind}"'.encode() in member.read(100)
+    return False
+
+
 def _read(archive: zipfile.ZipFile, kind: str, version: int) -> Any:
     members = {member.filename: member for member in archive.infolist()}
     if _HEADER not in members:

@@ -1,4 +1,4 @@
-"""A problem from a TOML file. Nothing in the file is run."""
+"""A problem from a TOML file, or an archive that `narrow` wrote. Nothing in the file is run."""
 
 from __future__ import annotations
 
@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from safe_envs.files.archive import holds
 from safe_envs.files.formulas import function_of
+from safe_envs.files.problem_record import load_problem
 from safe_envs.files.toml_text import PATH_ADVICE, parse
 from safe_envs.model.choices import Choices, InputSet
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
@@ -33,7 +35,17 @@ _SECTIONS = {
     "task": ("horizon", "safe", "initial", "goal", "obstacles", "hold_from"),
     "grid": ("low", "high", "cells"),
 }
-_TOP = (*_SECTIONS, "version", "name", "state_names", "input_names", "cost", "reference", "parts")
+_TOP = (
+    *_SECTIONS,
+    "sensor",
+    "version",
+    "name",
+    "state_names",
+    "input_names",
+    "cost",
+    "reference",
+    "parts",
+)
 _ZIP = b"PK\x03\x04"
 
 Table = dict[str, Any]
@@ -41,6 +53,8 @@ Table = dict[str, Any]
 
 def read_problem(path: str | os.PathLike[str], **noise: Any) -> Problem:
     """`noise` has keys that stand in for those of the file's [noise]."""
+    if holds(path, "problem"):
+        return load_problem(path)
     with _document(path) as document:
         if isinstance(document.get("noise"), dict):
             document["noise"] |= noise
@@ -49,6 +63,8 @@ def read_problem(path: str | os.PathLike[str], **noise: Any) -> Problem:
 
 def noise_file_of(path: str | os.PathLike[str]) -> Path | None:
     """The noise file that a problem file names, if any."""
+    if holds(path, "problem"):
+        return None
     with _document(path) as document:
         noise = document.get("noise")
         name = noise.get("file") if isinstance(noise, dict) else None
@@ -62,7 +78,8 @@ def _document(path: str | os.PathLike[str]) -> Iterator[Table]:
         if stream.read(len(_ZIP)) == _ZIP:
             raise InputError(
                 "this is an archive, not a TOML problem: a stored certificate is read by "
-                "--certificate or shield.load"
+                "--certificate or shield.load, and a narrowed problem that is damaged must be made "
+                "again"
             )
         stream.seek(0)
         with as_text(stream) as text:
@@ -79,7 +96,6 @@ def _problem(document: Table, path: Path) -> Problem:
     _table(document, "", _TOP, required=("system", "noise", "task"))
     table = _table(document["system"], "system", _SECTIONS["system"], required=("inputs",))
     system = _formulas(table, document) if table.keys() & _FORMULA_KEYS else _system(table)
-    _names(document, "input_names", system.input_dimension)
     states = system.state_dimension
     task = _task(document["task"], states)
     grid = _table(document.get("grid", {}), "grid", _SECTIONS["grid"])
@@ -99,7 +115,9 @@ def _problem(document: Table, path: Path) -> Problem:
         if "reference" in document
         else None,
         name=_text(document["name"], "name") if "name" in document else path.stem,
+        sensor=_box(document["sensor"], "sensor", states) if "sensor" in document else None,
         state_names=names,
+        input_names=_names(document, "input_names", system.input_dimension),
     )
 
 

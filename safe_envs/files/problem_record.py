@@ -14,13 +14,14 @@ from safe_envs.model.choices import Choices, InputSet
 from safe_envs.model.inequalities import Inequalities
 from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
 from safe_envs.model.plants.formula import FormulaPlant
+from safe_envs.model.plants.narrowing import Narrowing
 from safe_envs.model.plants.system import System
 from safe_envs.model.plants.tape import Tape
 from safe_envs.model.plants.uncertainty import Factor, Parameter
 from safe_envs.model.problem import Part, Partition, Problem
 from safe_envs.model.sets import Box, ConvexSet, Polytope
 from safe_envs.model.task import Task
-from safe_envs.support.errors import InputError, unknown
+from safe_envs.support.errors import InputError, as_floats, unknown
 
 VERSION = 2
 
@@ -44,8 +45,9 @@ def version_of(problem: Problem) -> int:
     ):
         return 2
     newer = problem.noise.bound, problem.task.hold_from, problem.reference
+    added = problem.sensor or problem.system.narrowing or problem.reactive_disturbance
     is_new = problem.is_discrete or not problem.system.is_linear
-    return 2 if is_new or any(each is not None for each in newer) else 1
+    return 2 if is_new or added or any(each is not None for each in newer) else 1
 
 
 def problem_record(problem: Problem) -> Record:
@@ -56,6 +58,7 @@ def problem_record(problem: Problem) -> Record:
         "system": {
             **system.plant.record(),
             **({"periodic": system.periods} if system.periods else {}),
+            **({"narrowing": _narrowing_record(system.narrowing)} if system.narrowing else {}),
             "inputs": _set_record(system.inputs),
             "disturbance": _set_record(system.disturbance),
         },
@@ -73,6 +76,9 @@ def problem_record(problem: Problem) -> Record:
         "parts": [{"states": part.states, "inputs": part.inputs} for part in problem.parts],
         "cost": problem.cost,
         **({} if problem.reference is None else {"reference": _set_record(problem.reference)}),
+        **({} if problem.sensor is None else {"sensor": _set_record(problem.sensor)}),
+        **({"reactive_disturbance": True} if problem.reactive_disturbance else {}),
+        **({"input_names": list(problem.input_names)} if problem.input_names[0] != "u0" else {}),
         "partitions": [
             {
                 "cells": partition.cells,
@@ -103,6 +109,9 @@ def restore_problem(record: Record) -> Problem:
         parts=[Part(**part) for part in record["parts"]],
         cost=record["cost"],
         reference=Box(**record["reference"]) if "reference" in record else None,
+        sensor=Box(**record["sensor"]) if "sensor" in record else None,
+        reactive_disturbance=bool(record.get("reactive_disturbance")),
+        input_names=record.get("input_names", ()),
         name=record["name"],
         state_names=record["state_names"],
         partitions=[
@@ -112,7 +121,33 @@ def restore_problem(record: Record) -> Problem:
     )
 
 
+def _narrowing_record(narrowing: Narrowing) -> Record:
+    return {
+        "original": narrowing.original.record(),
+        "risk": narrowing.risk,
+        "steps": narrowing.steps,
+        "ranges": [[name, ends, narrowing.after[name]] for name, ends in narrowing.before.items()],
+    }
+
+
 def _system(record: Record) -> System:
+    system, own = _plain_system(record), record.get("narrowing")
+    if own is None:
+        return system
+    original = _plain_system({**record, **own["original"]}).plant
+    before, after = (
+        {str(each[0]): _range(each[side]) for each in own["ranges"]} for side in (1, 2)
+    )
+    narrowing = Narrowing(original, own["risk"], own["steps"], before, after)
+    return system.with_plant(system.plant, narrowing)
+
+
+def _range(ends: Any) -> tuple[float, float]:
+    low, high = as_floats(ends, "a narrowed range").tolist()
+    return low, high
+
+
+def _plain_system(record: Record) -> System:
     given, disturbance = record["inputs"], _set(record["disturbance"])
     inputs = Choices(given["choices"]) if "choices" in given else _set(given)
     if "tape" in record:

@@ -38,6 +38,8 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
         "noise's bound": _same_sets(
             *([b] if (b := p.noise.bound) else [] for p in (first, second))
         ),
+        "sensor": first.reactive_disturbance == second.reactive_disturbance
+        and _same_sets(*([p.sensor] if p.sensor else [] for p in (first, second))),
         "horizon": first.task.horizon == second.task.horizon,
         "hold_from": first.task.hold_from == second.task.hold_from,
         "safe set": _same_sets([first.task.safe], [second.task.safe]),

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safe_envs.model.log import Log, require_log
 from safe_envs.model.sets import Box, require_set
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_floats, require_shape
 from safe_envs.support.portable import Portable
+
+if TYPE_CHECKING:
+    from safe_envs.model.plants.system import System
 
 _PROBE_DRAWS, _SUMMARY_DRAWS = 256, 2**14
 
@@ -125,6 +130,30 @@ class SampleTable:
         table = cls(rows, bound)
         object.__setattr__(table, "headers", headers)
         return table
+
+    @classmethod
+    def from_log(
+        cls, log: Log, system: System, parameters: Mapping[str, Any] | None = None
+    ) -> SampleTable:
+        """What a log's steps leave unexplained, with the disturbance taken at its centre.
+
+        Args:
+            log: Steps of the plant.
+            system: Its model.
+            parameters: The true value of each parameter while the log was made.
+        """
+        require_log(log, system)
+        given = {} if parameters is None else parameters
+        point = system.pin(system.nominal_point[None], given)[0]
+        missing = [each.name for each in system.parameters if each.name not in given]
+        if missing or (system.vertex_count > 1 and not given):
+            raise InputError(
+                f"parameters must give {', '.join(missing) or 'vertex or weights'}: the error of "
+                "a guess would pass for noise"
+            )
+        if system.lacks_function:
+            raise InputError("a file has left out the system's function: use the original system")
+        return cls(log.residuals(system, point) - system.disturbance.centre)
 
     @property
     def dimension(self) -> int:

@@ -13,6 +13,7 @@ from safe_envs.model.choices import Choices
 from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
 from safe_envs.model.periodic import periodic_task, within_ranges
 from safe_envs.model.plants.system import System
+from safe_envs.model.sensor import seen_disturbance, seen_task
 from safe_envs.model.sets import Box, require_set
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats
@@ -71,8 +72,12 @@ class Problem:
             minimum) or "none". It adds up to at most 0.5 an episode.
         reference: A box of states that the reward draws the agent to, with infinite sides on the
             axes that do not count. Being near it earns up to 10 an episode.
+        sensor: A box that holds the error of every reading, `reading - state`. The shield and the
+            agent then see only readings, and success is judged on the state.
+        reactive_disturbance: Whether the disturbance may depend on the noise of its own step.
         name: Shown in reports.
         state_names: Shown on axes.
+        input_names: The headings of the inputs in logs.
         partitions: Defaults for the interval method, the first being its default grid.
     """
 
@@ -84,8 +89,11 @@ class Problem:
     parts: Sequence[Part] = field(default=(), kw_only=True)
     cost: str = field(default="effort", kw_only=True)
     reference: Box | None = field(default=None, kw_only=True)
+    sensor: Box | None = field(default=None, kw_only=True)
+    reactive_disturbance: bool = field(default=False, kw_only=True)
     name: str = field(default="custom", kw_only=True)
     state_names: Sequence[str] = field(default=(), kw_only=True)
+    input_names: Sequence[str] = field(default=(), kw_only=True)
     partitions: Sequence[Partition] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
@@ -117,6 +125,7 @@ class Problem:
         object.__setattr__(self, "state_names", names)
         object.__setattr__(self, "partitions", tuple(self.partitions))
         self._check_parts()
+        self._check_readings()
         if not (self.domain.low < self.domain.high).all():
             raise InputError("grid must be a Box with some width on every axis")
         if not np.isfinite(self.model_error).all():
@@ -135,6 +144,19 @@ class Problem:
             raise InputError("the safe set is unbounded, so the problem needs a grid: low and high")
         if self.cells is not None:
             object.__setattr__(self, "cells", as_cells(self.cells, states))
+
+    def _check_readings(self) -> None:
+        if self.sensor is not None:
+            if not isinstance(self.sensor, Box):
+                raise InputError(f"sensor must be a Box, got {type(self.sensor).__name__}")
+            require_set(self.sensor, "sensor", self.system.state_dimension, bounded=True)
+        inputs = self.system.input_dimension
+        names = tuple(self.input_names)
+        if not names or names == tuple(f"u{index}" for index in range(len(names))):
+            names = tuple(f"u{index}" for index in range(inputs))
+        if len(names) != inputs or not all(isinstance(each, str) for each in names):
+            raise InputError(f"input_names must be a list of {inputs} texts")
+        object.__setattr__(self, "input_names", names)
 
     def _check_parts(self) -> None:
         object.__setattr__(self, "parts", tuple(self.parts))
@@ -179,16 +201,37 @@ class Problem:
         box = self.system.disturbance.bounding_box
         return Box(box.low - self.model_error, box.high + self.model_error)
 
+    @property
+    def as_seen(self) -> Problem:
+        """What proofs are about: this problem or, with a sensor, one whose state is the reading."""
+        return self if self.sensor is None else self._of_readings
+
+    @cached_property
+    def _of_readings(self) -> Problem:
+        system, sensor, grid = self.system, self.sensor, self.grid
+        assert sensor is not None
+        if not sensor.extent.any():
+            return replace(self, sensor=None)
+        task = seen_task(self.task, sensor, system.periods)
+        if grid is not None:
+            inner = task.safe.bounding_box
+            cut = Box(inner.nearest(grid.low), inner.nearest(grid.high))
+            grid = grid if cut.is_flat else cut
+        system = system.with_disturbance(seen_disturbance(system, self.task.safe, sensor))
+        return replace(
+            self, system=system, task=task, grid=grid, sensor=None, reactive_disturbance=True
+        )
+
     def as_now(self) -> Problem:
         """This problem or, if its sampler's function has changed, one with the noise of now."""
         noise = self.noise.as_now() if isinstance(self.noise, Sampler) else self.noise
         return self if noise is self.noise else replace(self, noise=noise)
 
     def without_uncertainty(self, parameters: dict[str, Any] | None = None) -> Problem:
-        """The nominal plant: one vertex, and the disturbance fixed at its centre."""
+        """The nominal plant: one vertex, the disturbance fixed at its centre, and no sensor."""
         system = self.system
         point = system.pin(system.nominal_point[None], parameters or {})
-        return replace(self, system=system.fixed_at(point[0]))
+        return replace(self, system=system.fixed_at(point[0]), sensor=None)
 
     @cached_property
     def is_discrete(self) -> bool:

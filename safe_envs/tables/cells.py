@@ -72,6 +72,11 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell))
 
 
+def is_hole(cell: str) -> bool:
+    """Whether a cell is empty or says so. An infinity or a spreadsheet's error is a fault."""
+    return cell.strip().casefold() in ("", "nan", "na", "n/a", "<na>", "null", "none", "#n/a")
+
+
 def is_moment(cell: str) -> bool:
     """Whether a tidy cell is a date or a time of day."""
     return bool(_MOMENT.fullmatch(cell))

@@ -31,9 +31,9 @@ def read_layout(
 
 
 def read_columns(
-    text: TextIO, layout: Layout, decimal: str | None, columns: Sequence[int]
+    text: TextIO, layout: Layout, decimal: str | None, columns: Sequence[int], holes: bool = False
 ) -> Floats:
-    """The numbers in some columns, one sample to a row."""
+    """The numbers in some columns, one sample to a row. With `holes`, a missing one is NaN."""
     mark = decimal or _decimal_mark(text, layout, columns)
     values, summaries, last = array("d"), _Summaries(layout, columns), None
     for count, (start, lines) in enumerate(_blocks(text, layout.first_line), 1):
@@ -43,6 +43,9 @@ def read_columns(
                 row = _row(number, line, layout, max(columns))
                 summaries.see(number, row)
                 for column in columns:
+                    if holes and cells.is_hole(row[column]):
+                        values.append(np.nan)
+                        continue
                     try:
                         value = cells.read_number(row[column], mark, is_stated=bool(decimal))
                     except InputError as error:
@@ -62,6 +65,12 @@ def read_columns(
     if last:
         summaries.end(last[0], _row(*last, layout, 0))
     return np.frombuffer(values, dtype=np.float64).reshape(-1, len(columns))
+
+
+def read_labels(text: TextIO, layout: Layout, column: int) -> list[str]:
+    """One column's cells as they are written."""
+    lines = (line for block in _blocks(text, layout.first_line) for line in _samples(*block))
+    return [_row(*line, layout, column)[column].strip() for line in lines]
 
 
 class _Summaries:

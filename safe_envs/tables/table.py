@@ -17,7 +17,7 @@ from safe_envs.support.errors import InputError, as_count, unknown
 from safe_envs.support.limits import MAX_NOISE_FILE_BYTES
 from safe_envs.support.opening import as_text, opened
 from safe_envs.tables import headings
-from safe_envs.tables.delimited import read_columns, read_layout
+from safe_envs.tables.delimited import read_columns, read_labels, read_layout
 from safe_envs.tables.foreign import matlab_arrays, sheet_as_text
 
 _UNREAD = {
@@ -32,13 +32,16 @@ class Table:
     """Attributes:
     headers: The columns' names, empty where there is none; then other lines that may be them.
     numeric: The columns that are meant to hold numbers, and are not stamps or a marked index.
-    numbers: Reads some columns, as finite numbers with a row for each of the table's.
+    numbers: Reads some columns, as finite numbers with a row for each of the table's. With
+        `holes=True`, a missing one is NaN.
+    labels: Reads one column as text.
     variables: The columns of each of a MATLAB file's arrays. Their order means nothing.
     """
 
     headers: list[list[str]]
     numeric: list[int]
-    numbers: Callable[[Sequence[int]], Floats]
+    numbers: Callable[..., Floats]
+    labels: Callable[[int], list[str]]
     variables: dict[str, range]
 
     def positions(self, columns: Sequence[Any]) -> list[int]:
@@ -104,6 +107,7 @@ def _of_text(
         [layout.names, *layout.other_names],
         [each for each in numeric if each not in layout.labels] or numeric or layout.filled[:1],
         functools.partial(read_columns, text, layout, decimal),
+        functools.partial(read_labels, text, layout),
         {},
     )
 
@@ -123,13 +127,17 @@ def _of_arrays(arrays: dict[str, Any]) -> Table:
         names += [name if len(own) == 1 else ""] * len(own)
         columns += own
 
-    def numbers(chosen: Sequence[int]) -> Floats:
+    def numbers(chosen: Sequence[int], holes: bool = False) -> Floats:
         if len(lengths := sorted({len(columns[each]) for each in chosen})) > 1:
             raise InputError(f"the variables have different lengths: {lengths[0]}, {lengths[-1]}")
         with np.errstate(all="ignore"):
             rows = np.stack([columns[each] for each in chosen], axis=1, dtype=np.float64)
-        for row in np.flatnonzero(~np.isfinite(rows).all(axis=1))[:1]:
+        faults = np.isinf(rows) if holes else ~np.isfinite(rows)
+        for row in np.flatnonzero(faults.any(axis=1))[:1]:
             raise InputError(f"row {row} (counting from 0) holds NaN or infinity")
         return rows
 
-    return Table([names], list(range(len(names))), numbers, variables)
+    def labels(column: int) -> list[str]:
+        return list(map(str, columns[column].tolist()))
+
+    return Table([names], list(range(len(names))), numbers, labels, variables)

@@ -28,11 +28,11 @@ class Certificate(storage.Contents):
     """Lower bounds on success, and a controller that attains them. Made by `certify` or `load`.
 
     States are physical: one of shape (n,), or a batch of shape (batch, n). A step is one number,
-    or one for each state.
+    or one for each state. Where the problem has a sensor, its readings stand for the states.
 
     Attributes:
         problem: What was certified.
-        confidence: The probability, over the noise samples, that every bound holds.
+        confidence: The probability, over the noise samples and any log, that every bound holds.
         samples: How many noise samples the proof used, or "exact".
         robust: False for the unsafe baseline, which ignores uncertainty and disturbance.
     """
@@ -61,6 +61,11 @@ class Certificate(storage.Contents):
         plant = self.problem.system.plant
         if isinstance(plant, FormulaPlant) and plant.dt is not None:
             noise = f"a step is exactly one Runge-Kutta step of {plant.dt:g}, and {noise}"
+        if narrowing := self.problem.system.narrowing:
+            noise += f"; {narrowing.assumption}, for a confidence of {self.confidence:.10g} in all"
+        if self.robust and (sensor := self.problem.sensor):
+            errors = f"{sensor.low.tolist()} to {sensor.high.tolist()}"
+            noise = f"every reading errs by no more than {errors}, and {noise}"
         if self.robust:
             return f"parameters and disturbance stay within their stated ranges, and {noise}"
         return (
@@ -111,6 +116,8 @@ class Certificate(storage.Contents):
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
+        solved = self.proof.problem  # With a sensor, its start box is wider and its domain smaller.
+        share = np.prod(solved.domain.radius / self.problem.domain.radius)
         return {
             "problem": self.problem.name,
             "method": self.method,
@@ -118,15 +125,15 @@ class Certificate(storage.Contents):
             "confidence": self.confidence,
             "samples": self.samples,
             "horizon": self.problem.task.horizon,
-            "mean_bound": min(self.proof.mean(), 1.0),
-            "start_bound": self.proof.lowest(self.problem.task.initial),
+            "mean_bound": min(self.proof.mean(), 1.0) * min(float(share), 1.0),
+            "start_bound": self.proof.lowest(solved.task.initial),
             **self.proof.details(),
             **self.notes,
             "assumptions": self.assumptions,
         }
 
     def unchecked_bounds(self, states: Floats, steps: Ints) -> Floats:
-        succeeded, failed = self.problem.task.outcome(states, steps)
+        succeeded, failed = self.proof.problem.task.outcome(states, steps)
         return np.where(succeeded | failed, succeeded, self.proof.values(states, steps))
 
     def _read(self, x: ArrayLike, step: ArrayLike, last: int) -> tuple[Floats, Ints, bool]:
@@ -155,6 +162,8 @@ def require_certificate_for(problem: Problem, certificate: Certificate) -> None:
     if not isinstance(certificate, Certificate):
         raise InputError(f"certificate must come from certify or load, got {certificate!r}")
     if what := difference(certificate.problem, problem.as_now()):
+        if what == "dynamics" and certificate.problem.system.narrowing:
+            what += ". For a narrowed certificate, use certificate.problem, with parameters= pinned"
         raise InputError(
             f"the certificate is for another problem ({certificate.problem.name!r}, not "
             f"{problem.name!r}): they differ in the {what}"

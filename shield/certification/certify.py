@@ -59,7 +59,8 @@ def certify(
         samples: How many noise samples to draw, an (N, n) array of independent ones, or "exact"
             for Gaussian noise. By default a table's rows, else 200,000 (20,000 for "interval");
             "funnel" takes a Gaussian exactly.
-        confidence: The probability, over the samples, that the whole certificate holds.
+        confidence: The probability, over the samples, that the whole certificate holds. A
+            narrowed problem's risk is taken off it.
         seed: For drawing samples. Keeping the best of several seeds voids the confidence.
         robust: False gives the unsafe baseline, which ignores uncertainty and disturbance.
         target: A bound on the start box to refine towards. If it is missed, a warning and the
@@ -81,18 +82,22 @@ def certify(
     confidence = as_probability(confidence, "confidence", closed=False)
     if nominal is not None:
         problem.system.pin(problem.system.nominal_point[None], nominal)
-    model = problem if robust else problem.without_uncertainty(dict(nominal or {}))
+    model = problem.as_seen if robust else problem.without_uncertainty(dict(nominal or {}))
     given = {"nominal": nominal if robust else None, "targets": targets, "plans": plans}
     options = _options(chosen, cells=cells, merge_radius=merge_radius, **given)
     limit = memory_budget() if memory_limit is None else _positive(memory_limit, "memory_limit")
     default = (chosen.default_samples if chosen else default_samples)(problem.noise)
+    # The log behind a narrowed problem may owe something to the samples of an earlier shield.
+    logged = problem.system.narrowing.steps if problem.system.narrowing else 0
     request = Request(
         cells=_cells(problem, options.pop("cells", None)),
         target=None if target is None else as_probability(target, "target"),
         seconds=_positive(time_limit, "time_limit"),
         memory=min(limit, memory_budget()),
         problem=model,
-        noise=NoiseSource.of(problem, samples, default, as_count(seed, "seed", least=0)),
+        noise=NoiseSource.of(
+            problem, samples, default, as_count(seed, "seed", least=0) + (logged << 64)
+        ),
         samples_given=samples is not None,
         risk=(1 - confidence) * (1 - 1e-9),
         options=options,
@@ -108,6 +113,8 @@ def certify(
         warnings.warn(jump, GuaranteeWarning, stacklevel=2)
     quantiles = NoiseQuantiles.of(request.noise.known_gaussian or request.noise.evidence)
     confidence = 1.0 if attempt.samples == "exact" else confidence
+    if (confidence := confidence - problem.system.narrowing_risk) <= 0:
+        raise InputError("the risks of the samples and of narrowing add up to 1: raise confidence")
     notes = _notes(chosen, request, attempt) | _noted(doubts)
     return Certificate(
         problem, confidence, attempt.samples, bool(robust), attempt.proof, quantiles, notes

@@ -56,7 +56,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
         robust, nominal = content["robust"], content["nominal"]
         if not isinstance(robust, bool) or (robust and nominal is not None):
             raise InputError("the certificate claims to be robust, but its proof is a nominal one")
-        solved = problem if nominal is None else restore_problem(nominal)
+        solved = problem.as_seen if nominal is None else restore_problem(nominal)
         sizes = {
             (p.system.state_dimension, p.system.input_dimension, p.task.horizon)
             for p in (solved, problem)
@@ -67,10 +67,11 @@ def read(path: str | os.PathLike[str]) -> Contents:
         if content["method"] != proof.method:
             raise InputError(f"the certificate names another method than its proof, {proof.method}")
         confidence = as_probability(content["confidence"], "confidence")
-        if not confidence <= 1 - proof.risk + 1e-15:
+        risk = proof.risk + problem.system.narrowing_risk
+        if not confidence <= 1 - risk + 1e-15:
             raise InputError(
                 f"the certificate claims a confidence of {confidence}, but its proof spends a "
-                f"risk of {proof.risk}"
+                f"risk of {risk}"
             )
         samples = content["samples"]
         if samples != "exact" or not isinstance(problem.noise, Gaussian):

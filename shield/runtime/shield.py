@@ -36,7 +36,8 @@ class Decision(NamedTuple):
 class Shield(Binding):
     """Keeps the probability of success at or above a promise, whatever inputs are proposed.
 
-    States and inputs are physical: one vector, or a batch with one episode to a row.
+    States and inputs are physical: one vector, or a batch with one episode to a row. Where the
+    problem has a sensor, pass its readings as the states.
 
     Args:
         certificate: From `certify` or `load`.
@@ -59,7 +60,7 @@ class Shield(Binding):
         if false_alarm_rate is not None:
             as_probability(false_alarm_rate, "false_alarm_rate", closed=False)
         self._rate = false_alarm_rate
-        self._task, self._inputs = certificate.problem.task, certificate.problem.system.inputs
+        self._task, self._inputs = certificate.proof.problem.task, certificate.problem.system.inputs
         self._system = certificate.problem.system
         self._is_box = isinstance(self._inputs, Box)
         self._shape: tuple[int, ...] | None = None

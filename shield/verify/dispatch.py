@@ -17,6 +17,7 @@ from shield.core.proof import Proof
 from shield.methods.compose.covered import Covered, covered_problem
 from shield.methods.compose.proofs import Maximum, Product
 from shield.methods.table import method_named
+from shield.verify.sensor import check_sensor
 
 
 def check(certificate: Certificate) -> list[str]:
@@ -32,16 +33,20 @@ def check(certificate: Certificate) -> list[str]:
 
 def _check_claims(certificate: Certificate) -> Iterator[str]:
     proof, problem = certificate.proof, certificate.problem
-    if not certificate.confidence <= 1 - proof.risk + 1e-15:
-        yield f"the confidence is {certificate.confidence}, but the proof's risk is {proof.risk}"
+    risk = proof.risk + problem.system.narrowing_risk
+    if not certificate.confidence <= 1 - risk + 1e-15:
+        yield f"the confidence is {certificate.confidence}, but the proof's risk is {risk}"
     if certificate.samples == "exact" and proof.risk:
         yield "the certificate claims exact noise, but its proof rests on samples"
     counts = _sample_counts(proof)
     if counts and isinstance(certificate.samples, int) and certificate.samples > max(counts):
         yield f"the file claims {certificate.samples:,} samples; its proof has {max(counts):,}"
-    pair = [problem, proof.problem]
-    if not certificate.robust:
-        pair = [_without_dynamics(each) for each in pair]
+    if certificate.robust:
+        pair = [problem.as_seen, proof.problem]
+        if problem.sensor and problem.sensor.extent.any():
+            yield from check_sensor(problem, problem.sensor, proof.problem)
+    else:
+        pair = [_without_dynamics(each) for each in (problem, proof.problem)]
     if what := difference(*pair):
         yield f"the proof is for another problem: they differ in their {what}"
 
@@ -60,7 +65,7 @@ def _without_dynamics(problem: Problem) -> Problem:
     """What the unsafe baseline's nominal problem must still share with the real one."""
     size = problem.system.state_dimension
     A, B = np.zeros((size, size)), np.zeros((size, problem.system.input_dimension))
-    return replace(problem, system=System(A, B, problem.system.inputs))
+    return replace(problem, system=System(A, B, problem.system.inputs), sensor=None)
 
 
 def _check_proof(proof: Proof) -> Iterator[str]:

@@ -108,6 +108,8 @@ def _check_values(problem: Problem, record: dict[str, Any]) -> Iterator[str]:
     values, (*smoothing, last) = record["values"], record["covers"]
     safe, goal, bounded = _classify(task, edges, values.shape[1])
     axes = Axis.all_of(problem, edges)
+    if smoothing and problem.reactive_disturbance:
+        yield "the values are smoothed, as if the disturbance could not see the noise"
     if smoothing and problem.system.periods:
         yield "values cannot be smoothed across a periodic axis"
     for step in tracked(range(task.horizon, -1, -1), "verifying"):

@@ -65,12 +65,16 @@ class Adapter(ABC):
 
     def reset(self, seed: int | None, options: dict[str, Any] | None) -> tuple[Any, dict[str, Any]]:
         result = self._env.reset(seed=seed, options=options)
+        self._observation = result[0]
         self._start(self._read())
         self._promised = self._shield.promise
         return result
 
     def current_state(self) -> Floats:
         """The state now, which the caller may have set since the last reset or step."""
+        # Each call of a reader may err anew, so that a change could not be told from an error.
+        if self._reader is not None and self._problem.sensor is not None:
+            return self.state
         state = self._read()
         if state.tobytes() != self.state.tobytes():
             if self.steps:
@@ -109,7 +113,7 @@ class Adapter(ABC):
 
     def _read(self) -> Floats:
         if self._reader is None:
-            return self._unwrapped.state  # type: ignore[no-any-return]
+            return self._unwrapped.reading  # type: ignore[no-any-return]
         state = np.array(as_floats(self._reader(self._unwrapped), "the state"), ndmin=1)
         require_shape(state, (self._problem.system.state_dimension,), "what state= returns")
         return self._problem.system.wrap(state)
@@ -119,7 +123,8 @@ def adapter_for(env: gym.Env[Any, Any], shield: Shield, reader: StateReader | No
     if isinstance(env.unwrapped, PlantEnv):
         return OwnEnv(env, shield, reader)
     if reader is None and getattr(env.unwrapped.spec, "id", None) in GYMNASIUM_MODELS:
-        return ModelledEnv(env, shield, read_state)
+        is_sensed = shield.certificate.problem.sensor is not None
+        return ModelledEnv(env, shield, None if is_sensed else read_state)
     return ForeignEnv(env, shield, reader)
 
 
@@ -167,7 +172,7 @@ class ForeignEnv(Adapter):
 
     def _attach(self) -> None:
         if self._reader is None:
-            raise InputError("another library's env needs state=, a function that reads its state")
+            self._require_readings()
         if isinstance(self._unwrapped.action_space, gym.spaces.Discrete):
             self._check_choices(self._unwrapped.action_space)
         else:
@@ -178,8 +183,27 @@ class ForeignEnv(Adapter):
         self._env = self._ending = stack.Tap(self._env)
         wrappers = list(stack.wrappers_of(self._env))
         self._meter = stack.tap_below(wrappers[-1])
-        for recorder in filter(stack.is_recorder, wrappers):
+        # Below a recorder the observation may not be the reading yet.
+        for recorder in filter(stack.is_recorder, wrappers if self._reader else ()):
             self._ending = stack.tap_below(recorder)
+
+    def _require_readings(self) -> None:
+        if self._problem.sensor is None:
+            raise InputError(
+                "another library's env needs state=, a function that reads its state, or a problem "
+                "with a sensor, whose readings are the env's observations"
+            )
+        shape, size = self._env.observation_space.shape, self._problem.system.state_dimension
+        if shape != (size,):
+            raise InputError(
+                f"the env's observations have shape {shape}, and a reading ({size},): convert them "
+                "with gymnasium.wrappers.TransformObservation, or give state="
+            )
+
+    def _read(self) -> Floats:
+        if self._reader is None:
+            return self._problem.system.wrap(as_floats(self._observation, "the observation"))
+        return super()._read()
 
     def _check_choices(self, space: Any) -> None:
         inputs = self._problem.system.inputs
@@ -240,7 +264,8 @@ class ForeignEnv(Adapter):
 
     def _start(self, state: Floats) -> None:
         super()._start(state)
-        self._first_outcome, self.facts["truncated"] = self._problem.task.outcome(state, 0), False
+        self._first_outcome = self._problem.as_seen.task.outcome(state, 0)
+        self.facts["truncated"] = False
 
     def step(self, inputs: Floats, unchanged: Floats | None) -> Transition:
         action = self.action_for(inputs)
@@ -266,11 +291,14 @@ class ForeignEnv(Adapter):
     def _finish(self, result: Transition, is_again: bool = False) -> Transition:
         """End the episode if its task is decided, and say how any episode has ended."""
         observation, reward, terminated, truncated, info = result
-        task, self.state = self._problem.task, self._read()
+        self._observation = observation
+        task, self.state = self._problem.as_seen.task, self._read()
         # A start can decide the task already, and the shield then guards no step.
         succeeded, failed = self._first_outcome
         if not (succeeded or failed):
             succeeded, failed = task.outcome(self.state, self.steps + 1)
+        if terminated and not (succeeded or failed):
+            succeeded = self._may_have_arrived()
         self._is_decided = bool(succeeded or failed)
         if self._is_decided and not (terminated or truncated):
             self.facts["truncated"] = truncated = True
@@ -283,6 +311,14 @@ class ForeignEnv(Adapter):
             info = info if keeps_own else {**info, "is_success": verdict}
         return observation, reward, terminated, truncated, info
 
+    def _may_have_arrived(self) -> Bools:
+        """An env that knows its state may stop at a goal before any reading proves it."""
+        sensor, task = self._problem.sensor, self._problem.task
+        if sensor is None or not task.ends_at_goal:
+            return np.asarray(False)
+        # With its corners swapped, a box is within a goal if it touches one.
+        return task.is_goal(self.state - sensor.low, self.state - sensor.high)
+
 
 class ModelledEnv(ForeignEnv):
     """One of Gymnasium's own envs, whose model we have. Its attributes must stay in that model."""
@@ -291,10 +327,9 @@ class ModelledEnv(ForeignEnv):
         name = self._unwrapped.spec.id
         self._model = GYMNASIUM_MODELS[name]
         require_model_fits(name, self._unwrapped)
-        # The plant must be the model's, but the task may be the user's own.
-        require_certificate_for(
-            replace(_built(name), task=self._problem.task), self._shield.certificate
-        )
+        # The plant must be the model's, but the task and the sensor may be the user's own.
+        model = replace(_built(name), task=self._problem.task, sensor=self._problem.sensor)
+        require_certificate_for(model, self._shield.certificate)
         super()._attach()
 
     def _start(self, state: Floats) -> None:

@@ -36,10 +36,11 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     - `alarm`: this episode's transitions do not fit the model.
     - `valid`: nothing is known to break the promise's assumptions.
 
-    Another library's env needs `state`, unless `shield.make` knows it. Its actions are taken as
-    physical inputs or, if they are discrete, as the problem's `Choices` in order. Its episode is
-    truncated once the task is decided, at the latest at the horizon, since no later step is
-    covered: `info["shield"]["truncated"]` is then True.
+    Another library's env needs `state`, unless `shield.make` knows it or the problem has a sensor,
+    whose readings are then the env's observations. Its actions are taken as physical inputs or, if
+    they are discrete, as the problem's `Choices` in order. Its episode is truncated once the task
+    is decided, at the latest at the horizon, since no later step is covered:
+    `info["shield"]["truncated"]` is then True.
 
     Wrappers that change actions, repeat steps or reset by themselves go outside the shield.
 

@@ -66,6 +66,7 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         if observe_slack:
             self.single_observation_space = with_slack(env.single_observation_space)
             self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self._seen = "state" if self._problem.sensor is None else "reading"  # A key of the info.
         self._states: Floats | None = None
         self._ended = np.zeros(self.num_envs, dtype=np.bool_)
         self._elapsed = np.zeros(self.num_envs, dtype=np.int64)
@@ -73,7 +74,7 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
 
     @property
     def state(self) -> Floats:
-        """A copy of the physical states, one to a row."""
+        """A copy of the physical states, one to a row; with a sensor, of its readings."""
         if self._states is None:
             raise gym.error.ResetNeeded("an env has no episode running: call reset()")
         return self._states.copy()
@@ -96,10 +97,10 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         self._elapsed[chosen] = 0
         _require_clock(info, chosen, self._elapsed)
         if states is None or chosen.all():
-            states = np.array(info["state"])
+            states = np.array(_entry(info, self._seen))
             self.shield.reset(states)
         else:
-            states[chosen] = info["state"][chosen]
+            states[chosen] = _entry(info, self._seen)[chosen]
             self.shield.reset(states, chosen)
         self._states, self._was_reset = states, True
         self._ended = self._ended & ~chosen
@@ -135,7 +136,7 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         self._elapsed[starting] = 0
         _require_clock(info, everyone, self._elapsed)
         self._require_applied(info, ~starting, inputs)
-        self._states = np.array(info["state"])
+        self._states = np.array(_entry(info, self._seen))
         if starting.any():
             guard.reset(self._states, starting)
         guard.observe(self._states)
@@ -146,7 +147,7 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
     def _require_same_starts(self, states: Floats) -> None:
         """A second reset, made below the shield, would not show on the envs' clocks."""
         self._was_reset = False
-        if not np.array_equal(np.vstack(_each(self.env, "state")), states, equal_nan=True):
+        if not np.array_equal(np.vstack(_each(self.env, self._seen)), states, equal_nan=True):
             raise InputError(stack.CLOCK_CHANGED)
 
     def _require_applied(self, info: dict[str, Any], rows: Bools, inputs: Floats) -> None:
@@ -165,7 +166,7 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         last = _entry(info, "final_info")
         _require_clock(last, ended, self._elapsed)
         self._require_applied(last, ended, inputs)
-        self.shield.observe(last["state"], ended)
+        self.shield.observe(last[self._seen], ended)
         self._report(last, ended, intervened, correction, ended)
         if self._observes_slack:
             shares, final = slack_share(self.shield), info["final_obs"]

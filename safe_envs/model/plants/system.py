@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -14,6 +15,7 @@ from safe_envs.model.choices import Choices, InputSet, require_inputs
 from safe_envs.model.periodic import Period, as_periods, wrapped
 from safe_envs.model.plants.formula import FormulaPlant, runge_kutta, traced
 from safe_envs.model.plants.linear import LinearPlant
+from safe_envs.model.plants.narrowing import Narrowing
 from safe_envs.model.plants.parametric import ParametricMatrices, parametric_factor, require_step
 from safe_envs.model.plants.plant import Plant
 from safe_envs.model.plants.statespace import read_models
@@ -42,6 +44,7 @@ class System:
     inputs: InputSet
     disturbance: ConvexSet
     periods: tuple[Period, ...] = ()
+    narrowing: Narrowing | None = None  # Set if the ranges rest on a log.
 
     def __init__(
         self,
@@ -178,6 +181,24 @@ class System:
         system = cls.__new__(cls)
         vars(system).update(plant=plant, inputs=inputs, disturbance=disturbance)
         return system
+
+    def with_plant(self, plant: Plant, narrowing: Narrowing | None = None) -> System:
+        """With another plant of the same size."""
+        system = self._around(
+            plant, self.state_dimension, self.input_dimension, self.inputs, self.disturbance
+        )
+        vars(system).update(periods=self.periods, narrowing=narrowing)
+        return system
+
+    def with_disturbance(self, disturbance: Box) -> System:
+        system = copy.copy(self)
+        vars(system).update(disturbance=disturbance)
+        return system
+
+    @property
+    def narrowing_risk(self) -> float:
+        """The chance that the true parameters are not in the ranges, which certificates add."""
+        return self.narrowing.risk if self.narrowing else 0.0
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a System is immutable: certificates depend on it")

@@ -37,6 +37,7 @@ def part_problem(problem: Problem, part: Part) -> Problem:
         Task(task.horizon, task.safe.bounding_box.select(states), task.initial.select(states)),
         grid=problem.domain.select(states),
         cells=cells,
+        reactive_disturbance=problem.reactive_disturbance,
         name=problem.name,
         state_names=[problem.state_names[axis] for axis in states],
         partitions=[each for each in problem.partitions if len(each.cells) == len(states)],

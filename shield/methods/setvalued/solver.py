@@ -186,7 +186,9 @@ def covers_for(
 ) -> tuple[tuple[Cover | Halves, ...], Cover]:
     """The covers that suit a grid. Every choice here is sound, so it may depend on the samples."""
     cell, dimension = grid.typical_cell, len(grid.shape)
-    if problem.system.periods or not suits_smoothing(grid, noise.deviation, goal):
+    # Smoothing averages over the noise first, and lets the disturbance choose only then.
+    can_smooth = not (problem.system.periods or problem.reactive_disturbance)
+    if not can_smooth or not suits_smoothing(grid, noise.deviation, goal):
         affordable = int(_DIRECT_WORK / (grid.size * problem.task.horizon))
         halvings = min(max(affordable, _FEWEST_HALVINGS), PEELED_HALVINGS)
         is_dear = dimension > 2 and not problem.system.is_linear

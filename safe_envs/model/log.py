@@ -1,0 +1,120 @@
+"""Steps that a plant was seen to take."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_envs.model.plants.system import System
+from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.errors import InputError, as_floats, require_shape
+
+if TYPE_CHECKING:
+    from safe_envs.model.problem import Problem
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Log:
+    """Steps of one plant under any controller, one to a row, in the order that they happened.
+
+    Keep every step: leaving some out for where they led biases what is learnt.
+
+    Args:
+        states: (steps, n), in physical units.
+        inputs: (steps, m), as they were applied.
+        successors: (steps, n), where each step led.
+    """
+
+    states: Floats
+    inputs: Floats
+    successors: Floats
+    rows: Ints | None = None  # Of the file, counting its samples from 1.
+
+    def __init__(self, states: ArrayLike, inputs: ArrayLike, successors: ArrayLike) -> None:
+        for name, given in (("states", states), ("inputs", inputs), ("successors", successors)):
+            array = as_floats(given, f"the log's {name}")
+            array = array[:, None] if array.ndim == 1 else array
+            if array.ndim != 2 or array.size == 0:
+                raise InputError(f"the log's {name} have shape {array.shape}: give a row a step")
+            object.__setattr__(self, name, array)
+        require_shape(self.inputs, (len(self), self.inputs.shape[1]), "the log's inputs")
+        require_shape(self.successors, self.states.shape, "the log's successors")
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        problem: Problem,
+        *,
+        columns: Sequence[str | int] | None = None,
+        episode: str | int | None = None,
+        time: str | int | None = None,
+        decimal: str | None = None,
+    ) -> Log:
+        """Read delimited text, or an `.xlsx`, `.mat` or `.npy` file.
+
+        A row holds a state and the input applied there, and the next row its successor. No step is
+        made across a change of episode, a gap in time or a missing value.
+
+        Args:
+            path: The file.
+            problem: Gives the names of the states and the inputs.
+            columns: The states and then the inputs, by heading or by position from 0.
+            episode: The column that names the episode, if its heading does not say so.
+            time: Likewise the clock.
+            decimal: "." or ",", for a file that leaves its decimal mark in doubt.
+        """
+        from safe_envs.tables.log_file import read_steps
+
+        if not isinstance(getattr(problem, "system", None), System):
+            raise InputError(f"problem must be a Problem, as safe_envs.load gives, got {problem!r}")
+        names = problem.state_names, problem.input_names
+        steps = read_steps(path, *names, columns, episode, time, decimal)
+        if len(steps.gaps):
+            warnings.warn(
+                f"{os.fspath(path)}: no step is made across a gap in time or a missing value "
+                f"({len(steps.gaps):,} found, the first after row {steps.gaps[0]:,} of the data)",
+                stacklevel=2,
+            )
+        log = cls(steps.states, steps.inputs, steps.successors)
+        object.__setattr__(log, "rows", steps.rows)
+        return log
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __repr__(self) -> str:
+        return f"Log(steps={len(self)}, states={self.states.shape[1]})"
+
+    def place_of(self, step: int) -> str:
+        if self.rows is None:
+            return f"step {step:,} (counting from 0)"
+        return f"the step from row {self.rows[step]:,} of the data"
+
+    def residuals(self, system: System, point: Floats) -> Floats:
+        """Each successor less the plant's step at `point`; on a periodic axis, the short way."""
+        coefficients = system.plant.coefficients(point[None])[0]
+        moved = system.plant.step(system.wrap(self.states), self.inputs, coefficients)
+        return shortest(system, self.successors - moved)
+
+
+def shortest(system: System, differences: Floats) -> Floats:
+    """Take whole turns off the periodic axes, in place."""
+    for axis, low, high in system.periods:
+        differences[:, axis] -= (high - low) * np.rint(differences[:, axis] / (high - low))
+    return differences
+
+
+def require_log(log: Any, system: Any) -> None:
+    if not isinstance(log, Log):
+        raise InputError(f"log must be a safe_envs.Log, got {type(log).__name__}")
+    if not isinstance(system, System):
+        raise InputError(f"system must be a System, got {type(system).__name__}")
+    require_shape(log.states, (len(log), system.state_dimension), "the log's states")
+    require_shape(log.inputs, (len(log), system.input_dimension), "the log's inputs")

@@ -1,0 +1,167 @@
+"""A plant that is read with errors, as a plant whose state is the reading `y = x + e`.
+
+`y' = f(y - e, u) + e' + q + η` is the same plant with a larger disturbance, and its task is made
+so that success of the readings is success of the states. `docs/logs.md` has the proof.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from safe_envs.model.log import shortest
+from safe_envs.model.periodic import Period
+from safe_envs.model.plants import intervals
+from safe_envs.model.plants.calculus import slopes_of
+from safe_envs.model.plants.formula import FormulaPlant
+from safe_envs.model.plants.system import System
+from safe_envs.model.plants.tracing import Recorder
+from safe_envs.model.sets import Box, ConvexSet, Polytope
+from safe_envs.model.task import Task
+from safe_envs.support.arrays import Floats
+from safe_envs.support.errors import InputError
+
+_FAR = 1e30  # Stands for an unbounded side, where interval arithmetic needs a number.
+
+
+def seen_disturbance(system: System, safe: ConvexSet, sensor: Box) -> Box:
+    """Holds `q + e' + f(y - e, u) - f(y, u)`, for readings that can only come from safe states."""
+    size, push = system.state_dimension, system.disturbance.bounding_box
+    if isinstance(system.plant, FormulaPlant):
+        _require_periodic(system, safe.bounding_box, sensor)
+        slopes = _slopes(system.plant, safe.bounding_box, system.inputs.bounding_box, sensor)
+        ends = [-slope * error for slope in slopes for error in (sensor.low, sensor.high)]
+        low, high = np.min(ends, axis=0).sum(axis=1), np.max(ends, axis=0).sum(axis=1)
+    else:
+        high = system.gap[:, :size] @ sensor.extent
+        low = -high
+        for factor in system.factors:
+            low = low - sensor.support(factor.vertices[:, :, :size]).max(axis=0)
+            high = high + sensor.support(-factor.vertices[:, :, :size]).max(axis=0)
+    # To 20 bits of the errors' effect, which covers rounding and is the same on every machine.
+    effect = np.maximum(-low, high) + sensor.extent
+    unit = np.ldexp(1.0, np.frexp(effect)[1] - 20)
+    low = np.floor((low + sensor.low) / unit - 0.01) * unit * (effect > 0)
+    high = np.ceil((high + sensor.high) / unit + 0.01) * unit * (effect > 0)
+    return _moved(push, low, high)
+
+
+def _slopes(plant: FormulaPlant, safe: Box, inputs: Box, sensor: Box) -> tuple[Floats, Floats]:
+    """Bounds on `∂f/∂x` between a state and its reading, on the axes that are misread."""
+    recorder, erring = Recorder(plant.tape.variables), np.flatnonzero(sensor.extent).tolist()
+    columns = [slopes_of(plant.tape, recorder.variables, axis) for axis in erring]
+    pad, ranges = 1e-6 * inputs.extent, plant.pieces(())[0]
+    low = np.concatenate([safe.low - sensor.extent, inputs.low - pad, ranges[0]])
+    high = np.concatenate([safe.high + sensor.extent, inputs.high + pad, ranges[1]])
+    tape = recorder.tape(list(itertools.chain(*columns)))
+    found = intervals.enclose(tape, low.clip(-_FAR, _FAR), high.clip(-_FAR, _FAR))
+    slopes = np.zeros((2, safe.dimension, safe.dimension))
+    slopes[:, :, erring] = np.reshape(found, (2, len(erring), -1)).transpose(0, 2, 1)
+    for _, row, axis in np.argwhere(~(abs(slopes) < _FAR**0.5))[:1]:
+        raise InputError(
+            f"a sensor's error on axis {axis} has no bounded effect on axis {row}: the formulas "
+            "jump, or grow ever steeper, within the safe set. Smooth them, or bound the safe set"
+        )
+    return slopes[0], slopes[1]
+
+
+def _require_periodic(system: System, safe: Box, sensor: Box) -> None:
+    """A state and its reading may lie on opposite sides of a seam."""
+    rng = np.random.default_rng(0)
+    for axis, low, high in (each for each in system.periods if sensor.extent[each.axis]):
+        states = Box(*np.clip([safe.low, safe.high], -100, 100)).sample(rng, 64)
+        states[:, axis] = low + sensor.extent[axis] * rng.uniform(-1, 1, 64)
+        inputs, turned = system.inputs.sample(rng, 64), states.copy()
+        turned[:, axis] += high - low
+        steps = [
+            system.plant.step(x, inputs, system.nominal_coefficients) for x in (states, turned)
+        ]
+        if (abs(shortest(system, steps[0] - steps[1])) > 1e-9 * (1 + abs(steps[0]))).any():
+            raise InputError(f"with a sensor, the formulas must repeat along periodic axis {axis}")
+
+
+def seen_task(task: Task, sensor: Box, periods: tuple[Period, ...]) -> Task:
+    """The safe set and the goals shrink by the errors, and the obstacles and the start grow."""
+    periods = tuple(each for each in periods if sensor.extent[each.axis])
+    if any(not sensor.low[axis] <= 0 <= sensor.high[axis] for axis, *_ in periods):
+        raise InputError("on a periodic axis, the sensor's errors must include 0")
+    safe = _shrunk(task.safe, sensor, periods)
+    goals = [_shrunk(goal, sensor, periods) for goal in _rejoined(list(task.goal), periods)]
+    if safe is None or (goals and not any(goals)):
+        raise InputError(
+            f"the sensor's errors are as wide as {'the safe set' if safe is None else 'every goal'}"
+            ": no reading could show that the state is in it"
+        )
+    start = _moved(task.initial, sensor.low, sensor.high)
+    low, high = np.array(start.low), np.array(start.high)
+    for axis, first, last in periods:
+        if low[axis] < first or high[axis] > last:
+            low[axis], high[axis] = first, last
+    return replace(
+        task,
+        safe=safe,
+        initial=Box(low, high),
+        goal=[goal for goal in goals if isinstance(goal, Box)],
+        obstacles=[_grown(each, sensor, periods) for each in task.obstacles],
+    )
+
+
+def _shrunk(region: ConvexSet, sensor: Box, periods: tuple[Period, ...]) -> ConvexSet | None:
+    """The readings that can only come from `region`, or None if they have no interior."""
+    try:
+        if isinstance(region, Box):
+            below, above = np.array(sensor.high), np.array(sensor.low)
+            for axis, first, last in periods:
+                if region.high[axis] - region.low[axis] >= last - first:
+                    below[axis] = above[axis] = 0.0
+            box = _moved(region, below, above, inwards=True)
+            return None if box.is_flat else box
+        normals, offsets = region.halfspaces
+        margin = sensor.support(-normals) + 1e-12 * (abs(offsets) + abs(normals) @ sensor.extent)
+        return Polytope.from_inequalities(normals, offsets - margin)
+    except InputError:
+        return None
+
+
+def _grown(region: ConvexSet, sensor: Box, periods: tuple[Period, ...]) -> ConvexSet:
+    if isinstance(region, Box):
+        return _moved(_within_turn(region, periods), sensor.low, sensor.high)
+    faces = zip(region.halfspaces, region.bounding_box.halfspaces, strict=True)
+    normals, offsets = map(np.concatenate, faces)
+    margin = sensor.support(normals) + 1e-12 * (abs(offsets) + abs(normals) @ sensor.extent)
+    return Polytope.from_inequalities(normals, offsets + margin)
+
+
+def _moved(box: Box, below: Floats, above: Floats, inwards: bool = False) -> Box:
+    """With its sides shifted, and rounded outwards unless `inwards`."""
+    way = -np.inf if inwards else np.inf
+    low, high = (
+        np.where((shift != 0) & np.isfinite(side), np.nextafter(side + shift, towards), side)
+        for side, shift, towards in ((box.low, below, -way), (box.high, above, way))
+    )
+    return Box(low, high)
+
+
+def _within_turn(box: Box, periods: tuple[Period, ...]) -> Box:
+    low, high = np.array(box.low), np.array(box.high)
+    for axis, first, last in periods:
+        low[axis] = min(first, high[axis]) if low[axis] == -np.inf else low[axis]
+        high[axis] = max(last, low[axis]) if high[axis] == np.inf else high[axis]
+    return Box(low, high)
+
+
+def _rejoined(goals: list[Box], periods: tuple[Period, ...]) -> list[Box]:
+    """Goals that a seam has cut in two, whole again: the cut is no edge to keep away from."""
+    for axis, first, last in periods:
+        others = np.arange(goals[0].dimension if goals else 0) != axis
+        for upper, lower in itertools.permutations(list(goals), 2):
+            is_cut = upper.high[axis] == np.inf and lower.low[axis] == -np.inf
+            is_alike = np.array_equal(upper.low[others], lower.low[others]) and np.array_equal(
+                upper.high[others], lower.high[others]
+            )
+            if is_cut and is_alike and upper in goals and lower in goals:
+                whole = Box(upper.low, np.where(others, upper.high, lower.high + (last - first)))
+                goals = [*(each for each in goals if each not in (upper, lower)), whole]
+    return [_within_turn(goal, periods) for goal in goals]

@@ -1,0 +1,134 @@
+"""Which rows of a log follow one another."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_envs.support.arrays import Bools, Floats, Ints
+from safe_envs.support.errors import InputError
+from safe_envs.tables import cells
+from safe_envs.tables.log_columns import log_columns
+from safe_envs.tables.table import Table, open_table
+
+_TIME_OF_DAY = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
+_WITH_UNIT = re.compile(r"([-+]?\d[\d.,]*(?:e[-+]?\d+)?) ?[^\W\d]*")
+_UNSET = ("", "0", "0.0", "0,0", "false", "no", "falsch")
+
+
+class Steps(NamedTuple):
+    states: Floats
+    inputs: Floats
+    successors: Floats
+    rows: Ints  # Where each step starts, counting the samples from 1.
+    gaps: Ints  # Likewise, the rows within an episode from which none could be made.
+
+
+def read_steps(
+    path: str | os.PathLike[str],
+    state_names: Sequence[str],
+    input_names: Sequence[str],
+    columns: Sequence[str | int] | None,
+    episode: str | int | None,
+    time: str | int | None,
+    decimal: str | None,
+) -> Steps:
+    size, width = len(state_names), len(state_names) + len(input_names)
+    with open_table(path, decimal) as table:
+        found = log_columns(table, state_names, input_names, columns, episode, time)
+        values = table.numbers([*found.states, *found.inputs, *found.successors], holes=True)
+        if found.successors:
+            first = np.arange(len(values))
+            successors, is_next = values[:, width:], np.ones(len(values), dtype=np.bool_)
+        else:
+            clocks = [_times(table, column) for column in found.clocks]
+            episodes = _episodes(table, found.episodes, len(values))
+            first, second, is_next = _pairs(episodes, clocks)
+            for column in found.endings:
+                goes_on = np.isin(np.char.lower(table.labels(column)), _UNSET)[first]
+                first, second, is_next = first[goes_on], second[goes_on], is_next[goes_on]
+            successors = values[second, :size]
+        kept = is_next & ~np.isnan(np.hstack([values[first, :width], successors])).any(axis=1)
+        if not kept.any():
+            raise InputError("no row is followed by another of its episode, one step later")
+        starts = values[first[kept]]
+        return Steps(
+            starts[:, :size],
+            starts[:, size:width],
+            successors[kept],
+            first[kept] + 1,
+            first[~kept] + 1,
+        )
+
+
+def _pairs(episodes: Ints, clocks: list[Floats]) -> tuple[Ints, Ints, Bools]:
+    """Each row and the next of its episode, oldest first, and whether that is one step later."""
+    # Only a clock can show that rows which lie apart follow one another.
+    order = np.argsort(episodes, kind="stable") if clocks else np.arange(len(episodes))
+    same = episodes[order[:-1]] == episodes[order[1:]]
+    first, second = order[:-1][same], order[1:][same]
+    ticks = [np.sign(np.nan_to_num(clock[second] - clock[first])).sum() for clock in clocks]
+    if is_reversed := min(ticks, default=0) < 0:
+        first, second = second, first
+    is_next, restarts = np.ones(len(first), dtype=np.bool_), np.zeros(len(first), dtype=np.bool_)
+    for clock, direction in zip(clocks, ticks, strict=True):
+        # An index may count the rows of a log that is sorted from the newest.
+        steps = (clock[second] - clock[first]) * (-1 if is_reversed and direction > 0 else 1)
+        if (steps > 0).any():
+            usual = np.median(steps[steps > 0])
+            is_coarse = np.mean(steps == 0) > 0.25
+            is_next &= (abs(steps - usual) < usual / 2) | ((steps == 0) & is_coarse)
+            restarts |= steps < 0
+    order = np.argsort(-first if is_reversed else first)
+    order = order[~restarts[order]]
+    return first[order], second[order], is_next[order]
+
+
+def _episodes(table: Table, columns: list[int], count: int) -> Ints:
+    """A number for each row. A blank cell, as under a merged one, goes on with the label above."""
+    numbers = np.zeros(count, dtype=np.int64)
+    for column in columns:
+        labels = np.array(table.labels(column))
+        labels = labels[np.maximum.accumulate(np.arange(count) * (labels != ""))]
+        own = np.unique(labels, return_inverse=True)[1]
+        numbers = np.unique(numbers * count + own, return_inverse=True)[1]
+    return numbers
+
+
+def _times(table: Table, column: int) -> Floats:
+    try:
+        return table.numbers([column], holes=True)[:, 0]
+    except InputError:
+        labels = table.labels(column)
+    times = np.array([_seconds(label) for label in labels])
+    if np.isnan(times).all():
+        # Dates in a local order still tell one day from another.
+        return np.zeros(len(labels)) if cells.is_moment(labels[0]) else _unread(labels[0])
+    return times
+
+
+def _unread(label: str) -> Floats:
+    raise InputError(
+        f"the clock reads {cells.quoted(label)}, which is no number and no time: name the column "
+        "that is, with time= or --time"
+    )
+
+
+def _seconds(label: str) -> float:
+    label = cells.tidy(label)
+    if found := _WITH_UNIT.fullmatch(label):
+        values = (cells.value_of(found[1], mark) for mark in ".,")
+        return next((value for value in values if value is not None), np.nan)
+    try:
+        moment = datetime.fromisoformat(label)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except ValueError:
+        found = _TIME_OF_DAY.search(label)
+    if not found:
+        return np.nan
+    return 3600 * int(found[1] or 0) + 60 * int(found[2]) + float(found[3].replace(",", "."))
