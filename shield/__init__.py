@@ -4,6 +4,7 @@ from shield import verify
 from shield.certification.certificate import Certificate, load
 from shield.certification.certify import certify, maximum
 from shield.core.alerts import GuaranteeWarning
+from shield.narrowing.narrow import narrow
 from shield.runtime.shield import Shield
 from shield.wrappers.make import make, make_vec
 from shield.wrappers.single import ShieldWrapper
@@ -20,5 +21,6 @@ __all__ = [
     "make",
     "make_vec",
     "maximum",
+    "narrow",
     "verify",
 ]

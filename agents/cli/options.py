@@ -23,13 +23,12 @@ from shield.methods.table import METHODS
 _PASSED_ON = ("method", "cells", "samples", "confidence", "target", "time_limit")
 
 
-def add_certify_options(parser: argparse.ArgumentParser, *, stored: bool = True) -> None:
-    """PROBLEM, `--seed` and how to certify. With `stored`, `--certificate` can stand for them."""
+def add_problem_options(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
     parser.add_argument(
         "problem",
         metavar="PROBLEM",
-        nargs="?" if stored else None,
-        help="a built-in name (see safe-envs list) or a TOML file",
+        nargs="?" if optional else None,
+        help="a built-in name (see safe-envs list), a TOML file or the output of narrow",
     )
     parser.add_argument(
         "--set",
@@ -40,6 +39,11 @@ def add_certify_options(parser: argparse.ArgumentParser, *, stored: bool = True)
         metavar="NAME=VALUE",
         help="vary a built-in problem, as in rooms=20 or mass=0.9,1.1; may be repeated",
     )
+
+
+def add_certify_options(parser: argparse.ArgumentParser, *, stored: bool = True) -> None:
+    """PROBLEM, `--seed` and how to certify. With `stored`, `--certificate` can stand for them."""
+    add_problem_options(parser, optional=stored)
     parser.add_argument(
         "--seed", type=whole_number, default=0, metavar="N", help="of all random draws (default: 0)"
     )
@@ -60,7 +64,7 @@ def add_certify_options(parser: argparse.ArgumentParser, *, stored: bool = True)
     )
     group.add_argument(
         "--columns",
-        type=_columns,
+        type=column_list,
         metavar="NAME[,NAME...]",
         help="of a noise file, in the states' order: headings, or positions from 0",
     )
@@ -168,10 +172,10 @@ def _inputs(arguments: argparse.Namespace) -> Iterator[str | Path]:
     from agents.training.folder import FILES, runs_under
     from safe_envs.files.problem_file import noise_file_of
 
-    problem, certificate, samples = (
-        getattr(arguments, name, None) for name in ("problem", "certificate", "samples")
+    problem, *others = (
+        getattr(arguments, name, None) for name in ("problem", "certificate", "samples", "log")
     )
-    yield from (each for each in (problem, certificate, samples) if isinstance(each, str))
+    yield from (each for each in (problem, *others) if isinstance(each, str))
     is_file = problem is not None and problem not in BUILT_IN and os.path.isfile(problem)
     if is_file and (log := noise_file_of(arguments.problem)):
         yield log
@@ -195,9 +199,13 @@ def _cells(text: str) -> int | tuple[int, ...]:
     return counts[0] if len(counts) == 1 else counts
 
 
-def _columns(text: str) -> list[str | int]:
-    parts = [part.strip() for part in text.split(",")]
-    return [int(part) if re.fullmatch("[0-9]{1,9}", part) else part for part in parts]
+def column(text: str) -> str | int:
+    """A heading, or a position."""
+    return int(text) if re.fullmatch("[0-9]{1,9}", text) else text
+
+
+def column_list(text: str) -> list[str | int]:
+    return [column(part.strip()) for part in text.split(",")]
 
 
 def _samples(text: str) -> int | str:

@@ -1,0 +1,1 @@
+"""From a log of one plant to narrower ranges that still hold its parameters."""

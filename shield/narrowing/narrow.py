@@ -1,0 +1,170 @@
+"""From a problem and a log to a problem with narrower ranges."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+
+import numpy as np
+
+from safe_envs.benchmarks.catalogue import load
+from safe_envs.model.log import Log, require_log
+from safe_envs.model.noise import Gaussian, Noise, SampleTable
+from safe_envs.model.plants.narrowing import Narrowing, Range
+from safe_envs.model.plants.plant import Plant
+from safe_envs.model.plants.system import System
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
+from safe_envs.support.arrays import Floats
+from safe_envs.support.errors import InputError, as_probability
+from safe_envs.support.limits import require_memory
+from shield.certification.samples import doubts_about
+from shield.core.alerts import GuaranteeWarning
+from shield.core.noise_source import NoiseSource
+from shield.narrowing import ranges
+from shield.narrowing.misfit import misfit
+from shield.narrowing.noise import FEWEST_SAMPLES, NoiseFacts, of_gaussian, of_samples
+from shield.narrowing.residuals import Readings, Residuals
+from shield.narrowing.search import Evidence
+
+_SAMPLES, _SAMPLE_SHARE = 100_000, 0.25
+_FIRST_STEPS, _GROWTH = 1000, 8  # Short beginnings of a long log do the dear searching.
+_FLOOR = 1e-6  # As a share of the domain: no axis is weighed as if it were known better.
+_LASTING = 3.0  # A bounded error does not average out, so it counts as this much more noise.
+
+
+def narrow(
+    problem: Problem | str | os.PathLike[str],
+    log: Log | str | os.PathLike[str],
+    *,
+    confidence: float = 0.99,
+) -> Problem:
+    """The problem for the one plant that made `log`, with ranges that still hold its parameters.
+
+    `system.narrowing` of the result has the ranges before and after, and the `risk` that its
+    certificates add to their own. As a log grows, narrow the original problem again: one confidence
+    covers all those results. Narrowing a narrowed problem adds to its risk.
+
+    Args:
+        problem: A `Problem`, a built-in name or a file.
+        log: Steps under any controller, or a file for `Log.from_file`.
+        confidence: The probability, over the log and any noise samples, that the ranges hold.
+    """
+    problem = load(problem).as_now()
+    log = Log.from_file(log, problem) if isinstance(log, str | os.PathLike) else log
+    require_log(log, problem.system)
+    result = narrowed(problem, log, 1 - as_probability(confidence, "confidence", closed=False))
+    old, new = problem.system.narrowing, result.system.narrowing
+    assert new is not None
+    if same := [
+        n for n, ends in new.after.items() if ends == (old.after if old else new.before)[n]
+    ]:
+        warnings.warn(
+            f"the log is too short, or moves too little, to narrow {', '.join(map(repr, same))}",
+            GuaranteeWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def narrowed(problem: Problem, log: Log, risk: float) -> Problem:
+    """`narrow`, for arguments that have been checked."""
+    system, earlier = problem.system, problem.system.narrowing
+    if (spent := risk + (earlier.risk if earlier else 0.0)) >= 1:
+        raise InputError("the risks of narrowing add up to 1 or more: raise the confidence")
+    # Weights from a narrowed plant might owe something to this very log.
+    original = earlier.original if earlier else system.plant
+    named = ranges.with_parameters(original)
+    if not (parameters := ranges.parameters_of(named)):
+        raise InputError("the system has no uncertain parameter to narrow")
+    size = len(log) * system.state_dimension * (len(parameters) + 2)
+    require_memory(64 * size, f"narrowing from {len(log):,} steps", "use a shorter log")
+    before = {each.name: (each.low, each.high) for each in parameters}
+    start = box = Box(*np.transpose(list((earlier.after if earlier else before).values())))
+
+    sensor = problem.sensor.radius if problem.sensor else 0.0
+    blur = system.disturbance.bounding_box.radius + 2 * sensor + _FLOOR * problem.domain.radius
+    facts, noise, risk = _noise_facts(problem, blur, risk)
+    model, readings = system.with_plant(named), Readings.of(log, problem)
+    weights = _weights(model, log, facts.covariance + np.diag((_LASTING * blur) ** 2))
+    plant: Plant | None = ranges.restricted(named, box)
+    residuals = Residuals(model)
+    for steps in _lengths(len(log)):
+        assert plant is not None
+        residuals = Residuals(system.with_plant(plant)) if system.is_linear else residuals
+        evidence = Evidence(readings.part(slice(steps)), weights[:steps], facts, risk)
+        if (found := evidence.hull(residuals, box)) is None:
+            plant = None
+            break
+        box = _rounded(found, box)
+        plant = ranges.restricted(named, box)
+    if plant and named is not original:
+        plant = ranges.cut_hull(system.with_plant(original).linear, named, box)
+    if plant is None:
+        raise misfit(log, model, start, facts, blur, problem.state_names)
+    ends: list[Range] = list(zip(box.low.tolist(), box.high.tolist(), strict=True))
+    steps = len(log) + (earlier.steps if earlier else 0)
+    record = Narrowing(original, spent, steps, before, dict(zip(before, ends, strict=True)))
+    return replace(problem, system=system.with_plant(plant, record), noise=noise)
+
+
+def _lengths(steps: int) -> Iterator[int]:
+    length = _FIRST_STEPS
+    while length < steps:
+        yield length
+        length *= _GROWTH
+    yield steps
+    if steps <= _FIRST_STEPS:
+        yield steps  # With the smaller gap of the narrowed matrices.
+
+
+def _noise_facts(problem: Problem, blur: Floats, risk: float) -> tuple[NoiseFacts, Noise, float]:
+    """Also the noise that is left for certificates, and the risk that is left for the log."""
+    noise = problem.noise
+    if isinstance(noise, Gaussian):
+        return of_gaussian(noise), noise, risk
+    rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=(0x106,)))
+    if isinstance(noise, SampleTable):
+        if len(noise.rows) < 4 * FEWEST_SAMPLES:
+            raise InputError(f"narrowing needs at least {4 * FEWEST_SAMPLES} noise samples")
+        # A proof's samples must owe nothing to its problem, so these rows are used up.
+        used = rng.permutation(len(noise.rows))[: min(len(noise.rows) // 4, _SAMPLES)]
+        for doubt in doubts_about(noise, None, NoiseSource(noise.rows)):
+            warnings.warn(doubt, GuaranteeWarning, stacklevel=4)
+        rows, noise = noise.rows[used], SampleTable(np.delete(noise.rows, used, 0), noise.bound)
+    else:
+        rows = noise.sample(rng, _SAMPLES)
+    facts = of_samples(rows, noise.bound, blur, _SAMPLE_SHARE * risk)
+    return facts, noise, (1 - _SAMPLE_SHARE) * risk
+
+
+def _weights(system: System, log: Log, covariance: Floats) -> Floats:
+    """How far half of each range moves each step, over the covariance: (steps, n, parameters)."""
+    plant, states, effects = system.plant, system.wrap(log.states), []
+    nominal = np.array([each.nominal for each in system.parameters])
+    for index, each in enumerate(system.parameters):
+        ends = [
+            np.where(np.arange(len(nominal)) == index, e, nominal) for e in (each.low, each.high)
+        ]
+        points = np.array([ranges.point_of(plant, end) for end in ends])
+        with np.errstate(all="ignore"):
+            low, high = (plant.step(states, log.inputs, c) for c in plant.coefficients(points))
+            effects.append(np.nan_to_num((high - low) / 2, posinf=0, neginf=0))
+    return np.asarray(np.linalg.inv(covariance) @ np.stack(effects, axis=2))
+
+
+def _rounded(box: Box, outer: Box) -> Box:
+    """Outwards, to three digits of each width, and within `outer`."""
+    units = [Decimal(10) ** (math.floor(math.log10(2 * radius)) - 2) for radius in box.radius]
+    low, high = (
+        [
+            float((Decimal(v) / unit).to_integral(way) * unit)
+            for v, unit in zip(side, units, strict=True)
+        ]
+        for side, way in ((box.low, ROUND_FLOOR), (box.high, ROUND_CEILING))
+    )
+    return Box(outer.nearest(np.minimum(low, box.low)), outer.nearest(np.maximum(high, box.high)))
