@@ -87,9 +87,18 @@ def _pieces(region: Any, periods: Sequence[Period]) -> list[Any]:
     sides = [[ends] for ends in zip(region.low, region.high, strict=True)]
     for axis, start, end in periods:
         ((low, high),), turn = sides[axis], end - start
-        if np.isfinite(high - low) and not start <= low <= high <= end:
+        if not np.isfinite(high - low):
+            if high < start or low > end:
+                raise InputError(
+                    f"a goal or an obstacle from {low:g} to {high:g} on axis {axis} misses the "
+                    f"periodic range ({start:g}, {end:g}): give both of its ends"
+                )
+        elif high - low >= turn:
+            # The seam too, which an obstacle's boundary would leave out.
+            sides[axis] = [(-np.inf, np.inf)]
+        elif not start <= low <= high <= end:
             shift = np.floor((low - start) / turn) * turn
-            low, high = low - shift, high - shift
-            split = [(low, np.inf), (-np.inf, high - turn)] if high > end else [(low, high)]
-            sides[axis] = [(-np.inf, np.inf)] if high - low >= turn else split
+            low, high = min(low - shift, end), high - shift
+            split = [(low, np.inf), (-np.inf, max(high - turn, start))]
+            sides[axis] = split if high > end else [(low, high)]
     return [Box(*zip(*ends, strict=True)) for ends in itertools.product(*sides)]
