@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import itertools
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +26,7 @@ from safe_envs.support.errors import InputError, as_count
 
 MAX_FORMULA_STATES, MAX_OPERATIONS = 24, 10_000
 _LEVELS = 5  # Of each parameter, in the search for the worst, which need not be at an end.
+_PROBES, _PROBE_WIDTH = 24, 1e-6  # The width covers float32, and sums in another order.
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +131,7 @@ class FormulaPlant:
 def traced(
     function: Callable[..., Any], states: int, inputs: int, parameters: Sequence[Parameter]
 ) -> Tape:
-    """The tape of `function(x, u, **parameters)`, from one call."""
+    """The tape of `function(x, u, **parameters)`, from one call, and checked on numbers."""
     recorder = Recorder(states + inputs + len(parameters))
     x, u, rest = np.split(np.array(recorder.variables).view(Expressions), [states, states + inputs])
     named = {parameter.name: value for parameter, value in zip(parameters, rest, strict=True)}
@@ -140,17 +142,53 @@ def traced(
             f"the function must take x, u and the parameters in ranges: {error}"
         ) from None
     try:
-        result = np.asarray(function(x, u, **named), dtype=object)
-        # With one input, `u` stands as well as `u[0]`, and gives arrays of one entry.
-        entries = [np.asarray(each, dtype=object).ravel() for each in np.atleast_1d(result)]
-        tape = recorder.tape(list(itertools.chain(*entries)))
+        tape = recorder.tape(_entries(function(x, u, **named)))
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"the function cannot be traced: {explained(error)}") from error
     if len(tape.outputs) != states:
         raise InputError(f"the function returns {len(tape.outputs)} values for {states} states")
+    if len(tape.nodes) <= MAX_OPERATIONS:
+        _require_agreement(function, tape, parameters)
     return tape
+
+
+def _entries(result: Any) -> list[Any]:
+    """With one input, `u` stands as well as `u[0]`, and gives arrays of one entry."""
+    parts = (
+        result if isinstance(result, list | tuple) else np.atleast_1d(np.asarray(result, object))
+    )
+    return [entry for part in parts for entry in np.asarray(part, dtype=object).ravel()]
+
+
+def _require_agreement(
+    function: Callable[..., Any], tape: Tape, parameters: Sequence[Parameter]
+) -> None:
+    """A tape holds one call: a random draw or a counter would become a constant in silence."""
+    rng, states = np.random.default_rng(0), len(tape.outputs)
+    size = tape.variables - len(parameters)
+    free = rng.normal(size=(_PROBES, size)) * np.logspace(-3, 3, _PROBES)[:, None]
+    points = np.column_stack([free, *(rng.uniform(p.low, p.high, _PROBES) for p in parameters)])
+    widths = _PROBE_WIDTH * np.abs(points)
+    lows, highs = intervals.enclose(tape, points - widths, points + widths)
+    for point, low, high in zip(points, lows, highs, strict=True):
+        x, u, rest = np.split(point, [states, size])
+        named = {parameter.name: value for parameter, value in zip(parameters, rest, strict=True)}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                found = np.array(_entries(function(x.copy(), u.copy(), **named)), dtype=np.float64)
+                room = _PROBE_WIDTH * np.abs(found)
+                differs = (found + room < low) | (found - room > high)
+        except Exception:  # The point may be one that the function was never meant for.
+            continue
+        for row in np.flatnonzero(differs):
+            raise InputError(
+                f"the function gives {found[row]:.6g} for state {row} at x = {x}, u = {u}, but "
+                f"{low[row] / 2 + high[row] / 2:.6g} as traced. It must depend on its arguments "
+                "alone: give random terms as the noise, and make a clock or a memory a state. It "
+                "must not test types, catch errors or add comparisons (write |)"
+            )
 
 
 def runge_kutta(derivative: Tape, dt: float) -> Tape:

@@ -152,24 +152,31 @@ def _viewed(result: Any) -> Any:
     return result.view(Expressions) if is_traced else result
 
 
+def _written(result: Any, out: Any) -> Any:
+    if out is None:
+        return result
+    out[...] = result
+    return out
+
+
 class _Traced:
     """Sends NumPy's functions to `ELEMENTWISE`, where they would otherwise compare or convert."""
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         out = options.pop("out", None)
+        if options.get("where", True) is not True:
+            raise Untraceable("it passes where= to a NumPy function: write np.where(test, a, b)")
         if method == "__call__" and not ufunc.signature:
             result = _elementwise(ufunc.__name__, *inputs)
         else:
             result = _viewed(getattr(ufunc, method)(*map(_plain, inputs), **options))
-        if out is None:
-            return result
-        out[0][...] = result
-        return out[0]
+        return _written(result, out and out[0])
 
     def __array_function__(self, function: Any, types: Any, given: Any, named: Any) -> Any:
         if function is np.clip:
             ends = [named.get(f"a_{end}", named.get(end)) for end in ("min", "max")]
-            return _elementwise("clip", *given, *ends[len(given) - 1 :])
+            result = _elementwise("clip", *given, *ends[len(given) - 1 :])
+            return _written(result, named.get("out"))
         if function is np.where:
             return _elementwise("where", *given)
         return _viewed(np.empty(0).__array_function__(function, (np.ndarray,), given, named))

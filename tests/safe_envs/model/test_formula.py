@@ -1,5 +1,7 @@
+import itertools
 import math
 import pickle
+import random
 
 import gymnasium as gym
 import numpy as np
@@ -61,6 +63,51 @@ def filling(x, u):
 def test_what_cannot_be_traced_is_shown_with_its_line(function, message):
     with pytest.raises(InputError, match=message):
         System.from_function(function, 1, {}, INPUT)
+
+
+def forgiving(x, u):
+    try:
+        return [max(x[0], 0)]
+    except TypeError:
+        return [x[0]]
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (lambda x, u: x + u + random.gauss(0, 1e-4), "random terms as the noise"),
+        (lambda x, u, clock=itertools.count(): x + np.sin(next(clock)), "a clock"),  # noqa: B008
+        (lambda x, u: [x[0] if np.isscalar(x[0]) else u[0]], "test types"),
+        (lambda x, u: [1.0 * ((x[0] > 0) + (x[0] > -1))], "add comparisons"),
+        (forgiving, "catch errors"),
+        (lambda x, u: np.divide(1, x, out=0 * x, where=x < 1e9), "passes where="),
+    ],
+)
+def test_a_function_that_differs_from_its_tape_is_refused(function, cause):
+    with pytest.raises(InputError, match=cause):
+        System.from_function(function, 1, {}, INPUT)
+
+
+def test_a_clip_in_place_is_kept_and_rounding_is_no_difference():
+    def function(x, u):
+        np.clip(u, -0.5, 0.5, out=u)
+        return np.add((x + 1e6) - 1e6, u, dtype=np.float32)
+
+    assert step(System.from_function(function, 1, {}, INPUT), [2], [1]) == 2.5
+
+
+def test_an_obstacle_on_a_periodic_axis_is_never_lost():
+    def blocked(low, high, angles):
+        system = System.from_function(lambda x, u: x + u, 1, {}, INPUT, periodic={0: (0, 6)})
+        task = Task(5, Box([0], [6]), Box([1], [2]), obstacles=[Box([low], [high])])
+        task = Problem(system, Gaussian([[0.0]]), task).task
+        return task.outcome(system.wrap(np.array(angles)[:, None]), 0)[1].tolist()
+
+    assert blocked(0, 6, [0.0, 3, 6]) == [True] * 3
+    assert blocked(-1e-17, 1, [0.5, 2]) == [True, False]
+    for ends in ((-np.inf, -0.5), (6.5, np.inf)):
+        with pytest.raises(InputError, match="misses the periodic range"):
+            blocked(*ends, [0.0])
 
 
 def test_with_dt_the_plant_is_a_fourth_order_step():
