@@ -9,10 +9,11 @@ from scipy.special import bdtrc, ndtri
 
 from safe_envs.support.arrays import Floats, Ints
 
-_LAGS = (1, 2, 3, 4, 5, 10)
+_LAGS = range(1, 11)
+_SPANS = (16, 64, 256, 1024)
 _WINDOWS = (1, 4, 16, 64)
-_FALSE_ALARMS = 1e-5  # For each of the two tests.
-_NEGLIGIBLE, _NEGLIGIBLE_CLUSTERING = 0.02, 1.25
+_FALSE_ALARMS = 1e-5  # For each of the three tests.
+_NEGLIGIBLE, _NEGLIGIBLE_CLUSTERING, _NEGLIGIBLE_DRIFT = 0.02, 1.25, 1.25
 _CURE = (
     "The proof assumes noise that is independent at each step. Model the slow part as a state or "
     "a disturbance; shuffling the rows would only hide it"
@@ -25,7 +26,7 @@ def dependence_in(rows: Floats) -> str | None:
 
 
 def _correlation(rows: Floats) -> str | None:
-    """Of a column, or its size, with its own past, or with another's last value.
+    """Of a column, or its size, with its own past, or with another's; or a drift.
 
     Ranks are used, so that heavy tails neither hide dependence nor fake it.
     """
@@ -33,7 +34,7 @@ def _correlation(rows: Floats) -> str | None:
     lags = [lag for lag in _LAGS if 4 * lag <= count]
     if not lags:
         return None
-    tests = columns * (2 * len(lags) + columns - 1)
+    tests = columns * len(lags) * (columns + 1)
     critical = -float(ndtri(_FALSE_ALARMS / (2 * tests)))
     least = max(critical * math.sqrt(count), _NEGLIGIBLE * count)
     values, sizes = np.empty((2, columns, count), dtype=np.float32)
@@ -55,8 +56,29 @@ def _correlation(rows: Floats) -> str | None:
             f"the {what} in column {column} have a rank correlation of {correlation:.2f} at lag "
             f"{lag}"
         )
-    for later, earlier in np.argwhere(np.abs(values[:, 1:] @ values[:, :-1].T) > least)[:1]:
-        return f"the values in column {later} follow those in column {earlier} a step before"
+    for lag in lags:
+        for later, earlier in np.argwhere(np.abs(values[:, lag:] @ values[:, :-lag].T) > least):
+            return f"the values in column {later} follow those in column {earlier} at lag {lag}"
+    return _drift(values)
+
+
+def _drift(scores: Floats) -> str | None:
+    """A slow bias is faint at each lag, yet adds up over an episode.
+
+    Rank scores have lighter tails than a standard normal, so Chernoff's bound on a chi-squared
+    errs towards silence for the squares of their sums.
+    """
+    columns, count = scores.shape
+    for span in (each for each in _SPANS if 4 * each <= count):
+        blocks = count // span
+        sums = scores[:, : blocks * span].reshape(columns, blocks, span).sum(axis=2)
+        ratios = np.square(sums).mean(axis=1) / span
+        ratio, surprise = float(ratios.max()), math.log(columns * len(_SPANS) / _FALSE_ALARMS)
+        if ratio > _NEGLIGIBLE_DRIFT and blocks * (ratio - 1 - math.log(ratio)) / 2 > surprise:
+            return (
+                f"column {ratios.argmax()} drifts, with sums over {span} rows that have "
+                f"{ratio:.1f} times the variance that chance gives"
+            )
     return None
 
 

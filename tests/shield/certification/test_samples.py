@@ -55,6 +55,15 @@ def test_a_correlation_is_placed(make, message):
     [
         (lambda rng, n: lfilter([1], [1, -0.95], normal(rng, n), axis=0), "autocorrelated"),
         (lambda rng, n: np.lib.stride_tricks.sliding_window_view(rng.random(n + 1), 2), "follow"),
+        (
+            lambda rng, n: (z := rng.random(n))[:, None] * [1, 0] + np.roll(z, 3)[:, None] * [0, 1],
+            "follow",
+        ),
+        (lambda rng, n: (z := normal(rng, n)) + np.roll(z, 7, axis=0), "at lag 7"),
+        (
+            lambda rng, n: normal(rng, n) + 0.1 * normal(rng, n // 200 + 1).repeat(200, axis=0)[:n],
+            "drifts",
+        ),
         (bursts, "bursts"),
         (lambda rng, n: -bursts(rng, n, 2), "bursts"),
         (lambda rng, n: bursts(rng, n, 3) + 0.01 * normal(rng, n), "bursts"),
