@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import bdtrc, ndtri
 
 from safe_envs.support.arrays import Floats, Ints
@@ -62,7 +63,7 @@ def _correlation(rows: Floats) -> str | None:
     return _drift(values)
 
 
-def _drift(scores: Floats) -> str | None:
+def _drift(scores: NDArray[np.float32]) -> str | None:
     """A slow bias is faint at each lag, yet adds up over an episode.
 
     Rank scores have lighter tails than a standard normal, so Chernoff's bound on a chi-squared
