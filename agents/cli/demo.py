@@ -1,14 +1,16 @@
-"""Certify the drone, train PPO bare and shielded, and compare them in a table and a report."""
+"""Train PPO bare and shielded, on the drone and on CartPole-v1, and write a report."""
 
 from __future__ import annotations
 
 import argparse
+import math
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from agents.cli import say
 from agents.cli.options import whole_number
 from agents.support.output import printable, writable
+from safe_envs.support.atomic import replacing
 from safe_envs.support.errors import InputError, as_count
 
 if TYPE_CHECKING:
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 STEPS = 100_000
 EPISODES = 2000
 _PROBABILITY = 0.95
+_CART_POLE_SHARE = 0.4  # Of the steps: it learns sooner.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the HTML report (default: %(default)s)",
     )
     for flag, default, meaning in (
-        ("--steps", STEPS, "of training, for each of the two agents"),
+        ("--steps", STEPS, "of training, for each of the drone's two agents"),
         ("--episodes", EPISODES, "of evaluation, for each line of the table"),
         ("--seed", 0, "of all random draws"),
     ):
@@ -40,15 +43,20 @@ def run(arguments: argparse.Namespace) -> int:
     if writable(arguments.output).suffix.lower() != ".html":
         raise InputError(f"{arguments.output}: the report's name must end in .html")
     evaluation = demonstrate(arguments.steps, arguments.episodes, arguments.seed)
+    from agents.report.page import page
     from agents.report.tables import as_text
 
     try:
+        pole = on_cart_pole(arguments.steps, arguments.seed)
         _announce("drawing the report")
-        evaluation.save(arguments.output)
+        with replacing(writable(arguments.output)) as stream:
+            stream.write(page(evaluation, [pole]).encode())
     finally:
         print(as_text(evaluation, stresses=False))
+    bare, shielded = (f"{run.failures:,} times" for run in pole.trainings)
+    print(f"While PPO learnt CartPole-v1, the pole fell {bare} bare and {shielded} shielded.")
     print(f"Report: {printable(arguments.output)}")
-    return 1 if evaluation.contradictions else 0
+    return 1 if evaluation.contradictions or pole.contradictions else 0
 
 
 def demonstrate(steps: int = STEPS, episodes: int = EPISODES, seed: int = 0) -> Evaluation:
@@ -58,29 +66,30 @@ def demonstrate(steps: int = STEPS, episodes: int = EPISODES, seed: int = 0) -> 
     settings_from(steps=steps, seed=seed)
     as_count(episodes, "episodes")
     require_extra("rl")
+    options = {"controllers": ("certified", "random"), "episodes": episodes}
+    return _compared("drone", _PROBABILITY, steps, seed, **options)
+
+
+def on_cart_pole(steps: int = STEPS, seed: int = 0) -> Evaluation:
+    own = math.ceil(_CART_POLE_SHARE * steps)
+    return _compared("CartPole-v1", 1.0, own, seed, controllers=(), scenarios=(), episodes=10)
+
+
+def _compared(name: str, probability: float, steps: int, seed: int, **options: Any) -> Evaluation:
     import shield
     from agents.evaluation.evaluate import evaluate
     from agents.training import train
 
-    _announce("certifying the drone (the first run also compiles the solver)")
-    certificate = shield.certify("drone", seed=seed)
+    _announce(f"certifying {name} (the first run also compiles the solver)")
+    certificate = shield.certify(name, seed=seed)
     problem = certificate.problem
+    shielding: dict[str, Any] = {"certificate": certificate, "probability": probability}
     _announce("training PPO bare")
     bare = train(problem, steps=steps, seed=seed)
     _announce("training PPO under the shield")
-    shielded = train(
-        problem, certificate=certificate, probability=_PROBABILITY, steps=steps, seed=seed
-    )
+    shielded = train(problem, steps=steps, seed=seed, **shielding)
     _announce("evaluating")
-    return evaluate(
-        problem,
-        certificate=certificate,
-        controllers=("certified", "random"),
-        runs=(bare, shielded),
-        probability=_PROBABILITY,
-        episodes=episodes,
-        seed=seed,
-    )
+    return evaluate(problem, runs=(bare, shielded), seed=seed, **shielding, **options)
 
 
 def _announce(stage: str) -> None:

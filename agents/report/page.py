@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from importlib import resources
 from importlib.metadata import version
 from typing import Any
 
 from matplotlib.axes import Axes
 
-from agents.report import curves, maps, tables, theme
+from agents.report import curves, maps, plans, tables, theme
 from agents.report.findings import HEADLINES, SCENARIOS, Findings
 from agents.report.markup import element, figures, group, table
+from safe_envs.envs.drawing import View, draw_task, views_of
+from safe_envs.model.problem import Problem
 from shield.certification.certificate import shown
 
 _HEAD = """<meta charset="utf-8">
@@ -19,19 +21,24 @@ _HEAD = """<meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy"
  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
 _MOST_MAPS = 12
-_PATHS = 30
+_MOST_PATHS, _LEAST_PATHS, _DRAWN_STEPS = 30, 8, 1500
 
 
-def page(evaluation: Findings) -> str:
+def page(evaluation: Findings, others: Sequence[Findings] = ()) -> str:
+    """Of `others`, which are about other problems, only the training is shown."""
     style = resources.files("agents.report").joinpath("style.css").read_text(encoding="utf-8")
     title = element("title", f"{evaluation.problem.name}: safe-envs report")
     with theme.styled():
         heat = maps.heat_of(evaluation.problem, evaluation.certificate)
+        view = views_of(evaluation.problem)[0]
         sections = [
             _results(evaluation),
             _overview(evaluation, heat),
-            _training(evaluation),
-            _trajectories(evaluation, heat),
+            _slices(evaluation),
+            _training(evaluation, "Training"),
+            *(_training(other, f"Training on {other.problem.name}") for other in others),
+            _trajectories(evaluation, heat, view),
+            _plans(evaluation, view),
             _stress(evaluation),
             _robustness(evaluation),
             _starts(evaluation, heat),
@@ -107,14 +114,29 @@ def _overview(evaluation: Findings, heat: maps.Heat) -> Iterator[str]:
     )
 
 
-def _training(evaluation: Findings) -> Iterator[str]:
+def _slices(evaluation: Findings) -> Iterator[str]:
+    slices = maps.slices_of(evaluation.problem, evaluation.certificate)
+    if not slices:
+        return
+    yield from _heading(
+        "Slices of the certified set",
+        "The bound at the first step on other pairs of states, with the rest at the centre of the "
+        "start box. Of many pairs, those with the lowest bounds are shown.",
+    )
+    names = evaluation.problem.state_names
+    captions = [f"{names[each.view[0]]} and {names[each.view[1]]}" for each in slices]
+    panels = [_drawn(maps.draw_heat, each, scale=True) for each in slices]
+    yield figures(list(zip(captions, panels, strict=True)))
+
+
+def _training(evaluation: Findings, title: str) -> Iterator[str]:
     runs = [run for run in evaluation.trainings if len(run.episodes["step"])]
     if not runs:
         return
     has_seeds = len({run.group for run in runs}) < len(runs)
     seeds = "Lines are means over seeds, and bands run from the lowest seed to the highest."
     yield from _heading(
-        "Training",
+        title,
         "The episodes that the agents learnt from, exploration included. "
         + (seeds if has_seeds else "Each line is one seed."),
     )
@@ -127,20 +149,40 @@ def _training(evaluation: Findings) -> Iterator[str]:
     yield figures([(caption, _drawn(draw, evaluation)) for caption, draw in drawings.items()])
 
 
-def _trajectories(evaluation: Findings, heat: maps.Heat) -> Iterator[str]:
-    projected = evaluation.problem.system.state_dimension > 2
+def _trajectories(evaluation: Findings, heat: maps.Heat, view: View) -> Iterator[str]:
+    problem = evaluation.problem
+    is_mapped = view == heat.view or problem.system.state_dimension == 1
+    count = min(max(_DRAWN_STEPS // problem.task.horizon, _LEAST_PATHS), _MOST_PATHS)
+    is_projected = problem.system.state_dimension > len(view)
     yield from _heading(
         "Trajectories",
-        f"The first episodes of each controller, at most {_PATHS}, over the map of the bound."
-        + " Only the first two states are drawn, so a failure may lie in another." * projected,
+        f"The first episodes of each controller, at most {count}"
+        + (", over the map of the bound." if is_mapped else ".")
+        + " A failure may lie in a state that is not drawn." * is_projected,
     )
     panels = []
     for name in _representatives(evaluation):
         for shielded in (False, True):
-            panel = _drawn(maps.draw_heat, heat, height=3.0)
-            maps.draw_paths(panel, evaluation.traces[name, shielded], _PATHS)
+            panel = _drawn(maps.draw_heat, heat, height=3.0) if is_mapped else _scene(problem, view)
+            maps.draw_paths(panel, evaluation.traces[name, shielded], count, view)
             panels.append((f"{name}, shield {'on' if shielded else 'off'}", panel))
     yield figures(panels, "twins")
+
+
+def _plans(evaluation: Findings, view: View) -> Iterator[str]:
+    asked = evaluation.select(shielded=True)[0].probability or 0.0
+    panels = []
+    for snapshot in plans.snapshots_of(evaluation.certificate, asked, evaluation.seed):
+        panels.append((f"Step {len(snapshot.path) - 1}", _scene(evaluation.problem, view)))
+        plans.draw_snapshot(panels[-1][1], snapshot, view)
+    if panels:
+        yield from _heading(
+            "The plan in reserve",
+            "One episode of a random agent. The shield lets an input pass if it has a plan from "
+            "there on. The funnel around the plan holds the states that would follow if the shield "
+            "took over, for all parameters and all but the noise that the promise allows for.",
+        )
+        yield figures(panels)
 
 
 def _stress(evaluation: Findings) -> Iterator[str]:
@@ -265,6 +307,14 @@ def _heading(title: str, explanation: str) -> list[str]:
 def _drawn(draw: Callable[..., None], *data: Any, height: float = 3.3, **options: Any) -> Axes:
     panel = theme.new_panel(height)
     draw(panel, *data, **options)
+    return panel
+
+
+def _scene(problem: Problem, view: View) -> Axes:
+    panel = theme.new_panel(3.3, is_spatial=len(view) == 3)
+    draw_task(panel, problem, view)
+    for axis in (getattr(panel, f"{letter}axis") for letter in "xyz"[: len(view)]):
+        axis.set_label_text(theme.short(axis.get_label_text()))
     return panel
 
 

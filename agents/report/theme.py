@@ -65,9 +65,10 @@ def styled() -> Iterator[None]:
         yield
 
 
-def new_panel(height: float = 3.3) -> Axes:
+def new_panel(height: float = 3.3, *, is_spatial: bool = False) -> Axes:
     """A figure of one panel, narrow enough to be read on a phone."""
-    return Figure(figsize=(4.6, height), layout="constrained").add_subplot()
+    figure = Figure(figsize=(4.6, height), layout="constrained")
+    return figure.add_subplot(projection="3d" if is_spatial else None)
 
 
 def stretch(rate: Any) -> Any:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats, Ints
@@ -20,6 +21,7 @@ class Trails:
         self._problem, self._mode = problem, mode
         self._paths: list[list[Floats]] = [[] for _ in range(count)]
         self._renderer: Any = None
+        self.funnel_of: Callable[[int], Floats] | None = None  # A shield around the env sets it.
 
     def extend(self, rows: Iterable[int], states: Floats, steps: Ints, fps: float) -> None:
         if self._mode is not None:
@@ -37,9 +39,17 @@ class Trails:
             from safe_envs.envs.render import Renderer
 
             self._renderer = Renderer(self._problem, self._mode, fps)
+        funnels = [self._funnel(row) for row in range(len(self._paths))]
         if self._mode == "human":
-            return self._renderer.draw(self._paths)
-        return tuple(self._renderer.draw([path]) for path in self._paths)
+            return self._renderer.draw(self._paths, funnels)
+        return tuple(
+            self._renderer.draw([p], [f]) for p, f in zip(self._paths, funnels, strict=True)
+        )
+
+    def _funnel(self, row: int) -> Floats:
+        # A window draws a reset before the shield has seen it.
+        is_known = len(self._paths[row]) > (self._mode == "human")
+        return self.funnel_of(row) if self.funnel_of and is_known else np.empty(0)
 
     def close(self) -> None:
         if self._renderer is not None:

@@ -33,6 +33,10 @@ class Guard(Protocol):
     def fallback(self, rows: Bools) -> Floats:
         """An input for each of `rows` that is sure to pass. Nothing moves."""
 
+    def funnel(self, row: int) -> Floats:
+        """For pictures: the boxes, (steps, side, n), in which a plan would keep the row's states
+        from now on. There are none if the guard keeps no plan."""
+
 
 def broken_certificate() -> InputError:
     return InputError("the certificate does not allow its own control: run verify on it")

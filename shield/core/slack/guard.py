@@ -88,6 +88,9 @@ class SlackGuard(Binding):
             if self._charge():
                 raise broken_certificate()
 
+    def funnel(self, row: int) -> Floats:
+        return np.empty((0, 2, self._batch.x.shape[1]))
+
     def fallback(self, rows: Bools) -> Floats:
         return self._proof.best_controls(self._batch.states[rows], self._batch.steps[rows])
 

@@ -19,6 +19,7 @@ from shield.methods.funnel.kernels import (
     follow,
     scratch_for,
 )
+from shield.methods.funnel.outline import outline
 from shield.methods.funnel.plans import NO_PLAN
 
 if TYPE_CHECKING:
@@ -84,6 +85,9 @@ class PlanGuard(Binding):
             self._commit_if_running.func(*self._arguments(batch, rows[start:stop].copy()), mode)
 
         in_parallel(job, len(rows), max(_ROWS_TO_A_THREAD, -(-len(rows) // 4)))
+
+    def funnel(self, row: int) -> Floats:
+        return outline(self._proof.planner, self.kept, row)
 
     def fallback(self, rows: Bools) -> Floats:
         batch, chosen = self._batch, rows.nonzero()[0].copy()

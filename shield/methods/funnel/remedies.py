@@ -73,8 +73,9 @@ def remedies(problem: Problem, evidence: Evidence, wanted: float, samples_given:
         ]
     return [
         *lines,
-        "Neither less noise or uncertainty, stronger inputs nor a smaller start box helps: check "
-        "that the inputs can steer every state that needs it, and that the task can be met at all.",
+        "No plan was found with less noise or uncertainty, stronger inputs or a smaller start box "
+        "either: check that the inputs can steer every state that needs it, and that the task can "
+        "be met at all.",
     ]
 
 

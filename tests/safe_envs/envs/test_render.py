@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 from matplotlib.colors import to_rgb
 
 import safe_envs
-from safe_envs.envs import render
+from safe_envs.envs import drawing
 from tests.safe_envs.envs.test_env import NAMES, make
 
 matplotlib.use("agg")
@@ -23,13 +23,13 @@ def test_a_frame_shows_the_sets_in_their_places_and_the_growing_path():
     env = make("Parking", render_mode="rgb_array")
     env.reset(seed=0, options={"state": [-8, -8]})
     first = env.render()
-    goal, obstacle, path = (pixels(first, c) for c in (render.GOAL, render.OBSTACLE, render.PATH))
+    goal, obstacle, path = (pixels(first, c) for c in (drawing.GOAL, drawing.OBSTACLE, drawing.PATH))
     assert obstacle[0].max() < goal[0].min() < goal[0].max() < path[0].min()
     assert path[1].max() < goal[1].min()
-    assert len(goal[0]) / len(pixels(first, render.SAFE)[0]) == pytest.approx(24 / 352, rel=0.1)
+    assert len(goal[0]) / len(pixels(first, drawing.SAFE)[0]) == pytest.approx(24 / 352, rel=0.1)
     for _ in range(3):
         env.step(np.float32([1, 1]))
-    assert len(pixels(env.render(), render.PATH)[0]) > len(path[0])
+    assert len(pixels(env.render(), drawing.PATH)[0]) > len(path[0])
     env.reset(seed=0, options={"state": [-8, -8]})
     assert (env.render() == first).all()
 
@@ -40,8 +40,8 @@ def test_every_env_draws_its_safe_set_and_state(name):
     env.reset(seed=0)
     frame = env.render()
     assert (frame.shape, frame.dtype) == ((480, 640, 3), np.uint8)
-    assert len(pixels(frame, render.SAFE)[0]) > 20_000
-    assert len(pixels(frame, render.PATH)[0]) > 30
+    assert len(pixels(frame, drawing.SAFE)[0]) > 20_000
+    assert len(pixels(frame, drawing.PATH)[0]) > 30
 
 
 def test_human_mode_draws_on_every_step_and_closes_its_window():
