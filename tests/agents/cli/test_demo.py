@@ -1,5 +1,7 @@
 """The paths that need trained agents."""
 
+import re
+
 import pytest
 
 import agents
@@ -12,7 +14,7 @@ def test_the_demo_prints_one_table_and_writes_the_report(tmp_path, monkeypatch, 
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "--steps", "4000", "--episodes", "100"]) == 0
     output, errors = capsys.readouterr()
-    _, table, _ = output.split("\n\n")
+    _, table, notes = output.split("\n\n")
     lines = {tuple(line.split()[:2]): line.split()[2:] for line in table.splitlines()[1:]}
     names = ("certified", "random", "ppo-bare", "ppo-p0.95")
     assert list(lines) == [(name, switch) for name in names for switch in ("off", "on")]
@@ -21,7 +23,9 @@ def test_the_demo_prints_one_table_and_writes_the_report(tmp_path, monkeypatch, 
     assert int(lines["ppo-bare", "off"][-1]) > 50 > int(lines["ppo-p0.95", "on"][-1])
     assert errors == ""
     assert [path.name for path in tmp_path.iterdir()] == ["safe-envs-demo.html"]
-    assert "Failures in training" in (tmp_path / "safe-envs-demo.html").read_text(encoding="utf-8")
+    page = (tmp_path / "safe-envs-demo.html").read_text(encoding="utf-8")
+    assert page.count("<figcaption>Failures in training") == 2
+    assert re.search(r"CartPole-v1, the pole fell \d\d+ times bare and 0 times shielded", notes)
 
 
 def test_a_folder_of_runs_is_grouped_by_everything_but_the_seed(tmp_path):

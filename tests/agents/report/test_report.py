@@ -8,7 +8,7 @@ import pytest
 
 import agents
 from agents.evaluation.results import as_html
-from agents.report import curves, maps, tables, theme
+from agents.report import curves, maps, plans, tables, theme
 from agents.report.findings import Training
 from tests.agents.toys import certified_walk, idle, walk
 
@@ -105,3 +105,15 @@ def test_interventions_by_step_count_only_running_episodes(evaluation):
     changed = dataclasses.replace(evaluation, traces={(HOSTILE, True): trace})
     curves.draw_interventions_by_step(panel, changed)
     np.testing.assert_array_equal(panel.lines[0].get_ydata(), [0.5, 1, 0, np.nan, np.nan])
+
+
+def test_a_plant_among_obstacles_gets_slices_and_its_plans(certified):
+    certificate = certified("robot")
+    slices = {heat.view: heat for heat in maps.slices_of(certificate.problem, certificate)}
+    assert list(slices) == [(0, 2), (0, 3), (1, 2), (1, 3), (2, 3)]
+    # At the wall, only a robot that moves away from it can be saved.
+    assert slices[0, 2].values[[0, -1, 0, -1], [0, 0, -1, -1]].round().tolist() == [0, 1, 1, 0]
+    snapshots = plans.snapshots_of(certificate, 0.95, 0)
+    assert len(snapshots) == 3
+    assert all(certificate.problem.task.is_goal(*each.funnel[-1]) for each in snapshots)
+    assert plans.snapshots_of(certified_walk(), 0.5, 0) == []

@@ -63,3 +63,12 @@ def test_names_are_not_read_as_mathematics():
     envs.reset(seed=0)
     first, second = envs.render()
     assert (first != second).any()
+
+
+def test_the_first_view_is_of_the_space_in_which_the_obstacles_lie():
+    robot, free = safe_envs.load("robot"), np.inf
+    assert drawing.views_of(safe_envs.load("hall")) == [(0, 1, 2), (3, 4), (5, 4)]
+    assert drawing.views_of(robot) == [(0, 1), (2, 3)]
+    wall = safe_envs.Box([4, -free, -1, -free], [6, free, 1, free])
+    turned = replace(robot, task=replace(robot.task, obstacles=[wall]))
+    assert drawing.views_of(turned) == [(0, 2), (1, 3)]
