@@ -72,7 +72,7 @@ class PlantEnv(gym.Env[Any, Any]):
         # What has reached the env itself, which a shield checks whatever wrappers lie between.
         self.running, self.elapsed = False, 0
         self.last_input = self.problem.system.inputs.centre
-        self._trails = Trails(self.problem, render_mode, 1)
+        self.trails = Trails(self.problem, render_mode, 1)
 
     @property
     def state(self) -> Floats:
@@ -125,15 +125,15 @@ class PlantEnv(gym.Env[Any, Any]):
         if self.problem.sensor is not None:
             info["reading"] = self.reading
         episodes = self._episodes
-        self._trails.extend([0], episodes.states, episodes.steps, self.metadata["render_fps"])
+        self.trails.extend([0], episodes.states, episodes.steps, self.metadata["render_fps"])
         return info
 
     def render(self) -> Any:
-        frames = self._trails.frames(self.metadata["render_fps"])
+        frames = self.trails.frames(self.metadata["render_fps"])
         return frames and frames[0]
 
     def close(self) -> None:
-        self._trails.close()
+        self.trails.close()
 
 
 def problem_for_env(

@@ -61,7 +61,7 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         self._started = False
         self._ended = np.zeros(self.num_envs, dtype=np.bool_)
         self._elapsed = np.zeros(self.num_envs, dtype=np.int64)
-        self._trails = Trails(self.problem, render_mode, self.num_envs)
+        self.trails = Trails(self.problem, render_mode, self.num_envs)
 
     @property
     def state(self) -> Floats:
@@ -155,14 +155,14 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
     def _show(self, chosen: Bools) -> None:
         if self.render_mode is not None:
             episodes, fps = self._episodes, self.metadata["render_fps"]
-            self._trails.extend(np.flatnonzero(chosen), episodes.states, episodes.steps, fps)
+            self.trails.extend(np.flatnonzero(chosen), episodes.states, episodes.steps, fps)
 
     def render(self) -> Any:
-        return self._trails.frames(self.metadata["render_fps"])
+        return self.trails.frames(self.metadata["render_fps"])
 
     def close_extras(self, **kwargs: Any) -> None:
-        if hasattr(self, "_trails"):
-            self._trails.close()
+        if hasattr(self, "trails"):
+            self.trails.close()
 
 
 def masked(values: dict[str, Any], mask: Bools) -> dict[str, Any]:

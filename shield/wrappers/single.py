@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_envs.envs.single import read_actions
+from safe_envs.envs.trails import Trails
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_floats, require_shape
@@ -96,6 +98,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
                 raise InputError(f"problem must be a Problem, got {type(problem).__name__}")
             require_certificate_for(problem, certificate)
         self._adapter = adapter_for(env, self.shield, reader)
+        show_funnels(env, self.shield)
         self._observes_slack = observe_slack
         if observe_slack:
             self.observation_space = with_slack(env.observation_space)
@@ -198,6 +201,16 @@ def shield_info(
         # `^ True` negates a bool and an array of them alike.
         "valid": is_valid & (alarm ^ True) & (guard.certificate.robust and not guard.is_doubted),
     }
+
+
+def show_funnels(env: Any, guard: Shield) -> None:
+    """Let one of this project's envs render what the shield keeps in reserve."""
+    if isinstance(trails := getattr(env.unwrapped, "trails", None), Trails):
+        trails.funnel_of = functools.partial(_funnel_of, guard)
+
+
+def _funnel_of(guard: Shield, row: int) -> Floats:
+    return guard.guard.funnel(row) if hasattr(guard, "guard") else np.empty(0)
 
 
 def checked_penalty(penalty: Any) -> float:

@@ -22,6 +22,7 @@ from shield.wrappers.single import (
     checked_penalty,
     corrections,
     shield_info,
+    show_funnels,
     slack_share,
     with_slack,
 )
@@ -59,6 +60,7 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         self._problem, self._penalty = certificate.problem, checked_penalty(penalty)
         if env.single_action_space != spaces_of(self._problem)[1]:
             raise InputError(stack.ACTIONS_CHANGED)
+        show_funnels(env, self.shield)
         stack.require_time(self._problem, min(_each(env, stack.TIME_LIMIT), default=np.inf))
         own_mode = getattr(env.unwrapped, "autoreset_mode", None)
         self._mode = AutoresetMode(own_mode or env.metadata["autoreset_mode"])

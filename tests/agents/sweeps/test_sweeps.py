@@ -167,7 +167,7 @@ def test_a_problems_name_cannot_lead_out_of_the_folder(tmp_path):
     [
         ({"problems": []}, "problems is empty"),
         ({"problems": ["drone", "drone"]}, "share the folder"),
-        ({"algorithms": ["dqn"]}, "unknown algorithm"),
+        ({"algorithms": ["nonesuch"]}, "unknown algorithm"),
         ({"probabilities": [0.9, 90]}, "probability"),
         ({"seeds": [0.5]}, "seed"),
         ({"hyperparameters": {"tau": 0.1}}, "unknown hyperparameter"),

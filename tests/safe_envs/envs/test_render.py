@@ -23,7 +23,9 @@ def test_a_frame_shows_the_sets_in_their_places_and_the_growing_path():
     env = make("Parking", render_mode="rgb_array")
     env.reset(seed=0, options={"state": [-8, -8]})
     first = env.render()
-    goal, obstacle, path = (pixels(first, c) for c in (drawing.GOAL, drawing.OBSTACLE, drawing.PATH))
+    goal, obstacle, path = (
+        pixels(first, c) for c in (drawing.GOAL, drawing.OBSTACLE, drawing.PATH)
+    )
     assert obstacle[0].max() < goal[0].min() < goal[0].max() < path[0].min()
     assert path[1].max() < goal[1].min()
     assert len(goal[0]) / len(pixels(first, drawing.SAFE)[0]) == pytest.approx(24 / 352, rel=0.1)

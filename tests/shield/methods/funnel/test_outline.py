@@ -1,5 +1,6 @@
 """The funnel that pictures show is the one that the shield keeps."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -22,3 +23,17 @@ def test_the_states_stay_in_the_boxes_and_come_near_their_sides(name):
         known = np.column_stack([states, guard.control(states), np.ones(len(states))])
         states = np.einsum("vij,vj->vi", vertices, known)
     assert max(used) > 0.5
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_render_draws_the_funnel_under_a_shield_alone(make):
+    def violet(env):
+        env.reset(seed=0)
+        red, green, blue = np.array(env.render(), dtype=int).reshape(-1, 3).T
+        return np.count_nonzero((blue > red + 20) & (red > green + 10))
+
+    certificate = funnel_of("obstacle")
+    env = make("safe_envs/Custom-v0", problem=certificate.problem, render_mode="rgb_array")
+    assert violet(env) < 20
+    wrapper = shield.ShieldWrapper if make is gym.make else shield.VectorShieldWrapper
+    assert violet(wrapper(env, certificate)) > 200
