@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
+from agents.cli.lists import ListParser
 from agents.support.output import printable
 
 # Each is a submodule, so here the name `list` does not mean the built-in.
@@ -96,7 +97,7 @@ def _dispatch(argv: Sequence[str]) -> int:
         return _BAD_INPUT
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(ListParser):
     def error(self, message: str) -> NoReturn:
         say(f"error: {message} (see {self.prog} --help)")
         raise SystemExit(_BAD_INPUT)
