@@ -1,4 +1,4 @@
-"""Measure bounds, times, memory and throughput: the table of docs/benchmarks.md."""
+"""Measure bounds, times, memory and throughput: the tables of docs/benchmarks.md."""
 
 import sys
 from pathlib import Path

@@ -1,10 +1,26 @@
+import re
+
 from scripts.measure.command import main
 
 
-def test_the_benchmark_prints_one_table_with_every_section(capsys):
+def test_the_benchmark_prints_a_table_for_every_section(capsys, certified, monkeypatch):
+    monkeypatch.setattr("shield.certify", _sharing(certified))
     assert main(["--quick"]) == 0
-    hardware, _, *table = capsys.readouterr().out.splitlines()
+    hardware, *tables = re.split(r"\n\n\w+:\n\n", capsys.readouterr().out)
     assert "cores" in hardware
-    assert all(line.count("|") == 4 for line in table)
-    for what in ("15 x 25, 20,000 samples | mean 0.", "Storm", "cvxpy", "Pendulum", "Ten times"):
-        assert what in "\n".join(table)
+    for table in tables:
+        widths = [line.count("|") for line in table.splitlines()]
+        assert len(widths) > 2
+        assert len(set(widths)) == 1
+    for what in ("15 x 25 | 20,000 | 0.", "Storm", "predictive", "Pendulum", "4 of 4", "1 of 1"):
+        assert what in "".join(tables)
+
+
+def _sharing(certified):
+    """A built-in problem's default certificate is proved once for all tests."""
+
+    def certify(problem, **options):
+        is_shared = isinstance(problem, str) and not options
+        return (certified if is_shared else certified.__wrapped__)(problem, **options)
+
+    return certify

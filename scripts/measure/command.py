@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import os
 import platform
 import re
@@ -12,9 +13,14 @@ from pathlib import Path
 
 import psutil
 
-from scripts.measure import bounds, growth, rivals, speed
+from scripts.measure import bounds, growth, gymnasium_envs, plants, rivals, speed
+from scripts.measure.common import CONTRADICTED
 
 _SECTIONS = {
+    "plants": plants.defaults,
+    "mazes": plants.mazes,
+    "obstacles": plants.agents_among_obstacles,
+    "gymnasium": gymnasium_envs.rows,
     "bounds": bounds.rows,
     "rivals": rivals.rows,
     "speed": speed.rows,
@@ -23,18 +29,20 @@ _SECTIONS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """1 if a simulation contradicts a bound. A missed target is only reported."""
-    parser = argparse.ArgumentParser(description="Print the table of docs/benchmarks.md.")
+    """1 if a simulation contradicts a bound."""
+    parser = argparse.ArgumentParser(description="Print the tables of docs/benchmarks.md.")
     parser.add_argument("--only", nargs="+", choices=_SECTIONS, default=list(_SECTIONS))
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
     arguments = parser.parse_args(argv)
-    print(f"{_hardware()}\n\n| What | Measured | Target |\n| --- | --- | --- |")
+    print(_hardware())
     status = 0
     for section in arguments.only:
-        for what, measured, target, met in _SECTIONS[section](arguments.quick):
-            verdict = {True: ": met", False: ": **missed**", None: ""}[met]
-            print(f"| {what} | {measured} | {target}{verdict} |", flush=True)
-            status |= "CONTRADICTED" in measured
+        lines = _SECTIONS[section](arguments.quick)
+        header = next(lines)
+        print(f"\n{section}:\n")
+        for line in itertools.chain([header, ("---",) * len(header)], lines):
+            print(f"| {' | '.join(line)} |", flush=True)
+            status |= any(CONTRADICTED in cell for cell in line)
     return status
 
 

@@ -10,12 +10,13 @@ from typing import Any
 
 import safe_envs
 import shield
-from scripts.measure.common import Row, median_seconds
+from scripts.measure.common import Line, median_seconds
 
 _BASES = {"setvalued": ((50, 70), 200_000), "tube": (None, 200_000), "interval": ((25, 35), 20_000)}
 
 
-def rows(quick: bool) -> Iterator[Row]:
+def rows(quick: bool) -> Iterator[Line]:
+    yield "Method", "Ten times the", "Time", "Memory"
     for method, (cells, samples) in ({"setvalued": ((5, 7), 2000)} if quick else _BASES).items():
         seconds, memory = _cost(method, cells, samples, 15)
         larger: dict[str, Any] = {
@@ -26,11 +27,8 @@ def rows(quick: bool) -> Iterator[Row]:
             larger["cells"] = (tuple(round(count * 10**0.5) for count in cells), samples, 15)
         for what, sizes in larger.items():
             more_seconds, more_memory = _cost(method, *sizes)
-            slower, bigger = more_seconds / seconds, more_memory / memory
-            measured = f"{slower:.1f} times the time, {bigger:.1f} times the memory"
-            yield Row(
-                f"Ten times the {what}, `{method}`", measured, "12 times", max(slower, bigger) <= 12
-            )
+            ratios = more_seconds / seconds, more_memory / memory
+            yield f"`{method}`", what, *(f"{ratio:.1f} times" for ratio in ratios)
 
 
 def _cost(

@@ -1,36 +1,48 @@
-"""The interval method's two kernels, beside the general tools that do the same."""
+"""Our kernels, beside the general tools that do the same."""
 
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
+import cvxpy
+import gymnasium as gym
 import numpy as np
 
 import shield
-from scripts.measure.common import Row, median_seconds, seconds
+from safe_envs import Problem
+from safe_envs.support.arrays import Floats
+from scripts.measure.common import Line, median_seconds, seconds
 from shield.methods.interval import IntervalProof
 from shield.methods.interval.export import export
 from shield.methods.interval.iteration import value_iteration
 
 
-def rows(quick: bool) -> Iterator[Row]:
+def rows(quick: bool) -> Iterator[Line]:
+    yield "What", "Here", "The general tool", "Times faster"
     cells = (15, 25) if quick else (35, 45)
     proof = shield.certify("room", method="interval", cells=cells).proof
     assert isinstance(proof, IntervalProof)
     yield _beside_storm(proof)
     yield _beside_cvxpy(proof, 5 if quick else 200)
+    yield from _beside_a_safety_filter("cruise" if quick else "lane", 1 if quick else 10)
 
 
-def _beside_storm(proof: IntervalProof) -> Row:
+def _compared(what: str, ours: float, tool: str, theirs: float) -> Line:
+    return what, f"{ours * 1e6:,.1f} µs", f"{tool}: {theirs * 1e6:,.0f} µs", f"{theirs / ours:.0f}"
+
+
+def _beside_storm(proof: IntervalProof) -> Line:
     what = f"Robust value iteration, room {' x '.join(map(str, proof.grid.cells))}"
     model = proof.transitions()
     ours = median_seconds(lambda: value_iteration(proof.abstraction, model), 5)
     try:
         import stormpy
     except ImportError:
-        return Row(what, f"{ours * 1e3:.1f} ms; stormpy is not installed")
+        return what, f"{ours * 1e6:,.0f} µs", "stormpy is not installed", ""
     with tempfile.TemporaryDirectory() as folder:
         file, properties, _ = export(proof, Path(folder, "room"))
         mdp = stormpy.build_model_from_drn[stormpy.Interval](str(file))
@@ -39,11 +51,10 @@ def _beside_storm(proof: IntervalProof) -> Row:
     theirs = median_seconds(
         lambda: stormpy.model_checking(mdp, query, uncertainty_resolution_mode=robust), 3
     )
-    measured = f"{ours * 1e3:.1f} ms; Storm {theirs * 1e3:.0f} ms: {theirs / ours:.0f} times faster"
-    return Row(what, measured, "20 times", theirs >= 20 * ours)
+    return _compared(what, ours, "Storm", theirs)
 
 
-def _beside_cvxpy(proof: IntervalProof, count: int) -> Row:
+def _beside_cvxpy(proof: IntervalProof, count: int) -> Line:
     states = proof.problem.task.initial.sample(np.random.default_rng(0), count)
     step, ours, theirs = np.zeros(1, dtype=np.int64), [], []
     actions = proof.steer(states, step.repeat(count))[1]
@@ -51,5 +62,49 @@ def _beside_cvxpy(proof: IntervalProof, count: int) -> Row:
         target = proof.abstraction.targets[action]
         ours.append(median_seconds(lambda x=state[None]: proof.controls(x, step), 3))  # type: ignore[misc]
         theirs.append(seconds(lambda x=state, box=target: proof.program.solve(x, box)))  # type: ignore[misc]
-    measured = f"{np.median(ours) * 1e6:.1f} µs; the cvxpy program {np.median(theirs) * 1e6:.0f} µs"
-    return Row("The interval method's control law, room", measured)
+    what = "The interval method's control law, room"
+    return _compared(what, float(np.median(ours)), "cvxpy", float(np.median(theirs)))
+
+
+def _beside_a_safety_filter(name: str, episodes: int) -> Iterator[Line]:
+    """Both decide on the states and proposals of a random agent's shielded episodes."""
+    certificate, rng = shield.certify(name), np.random.default_rng(0)
+    problem, guard = certificate.problem, shield.Shield(certificate)
+    env: Any = gym.make("safe_envs/Custom-v0", problem=problem).unwrapped
+    solve, ours, theirs = _predictive_filter(problem), [], []
+    for episode in range(episodes):
+        guard.reset(env.reset(seed=episode)[1]["state"])
+        asked = []
+        for proposal in problem.system.inputs.sample(rng, problem.task.horizon):
+            asked.append((env.state, proposal))
+            began = time.perf_counter()
+            decision = guard.filter(*asked[-1])
+            ours.append(time.perf_counter() - began)
+            if env.step(problem.actions_from(decision.input))[2]:
+                break
+        theirs += [seconds(lambda pair=pair: solve(*pair)) for pair in asked]  # type: ignore[misc]
+    for label, share in (("median", 0.5), ("99th percentile", 0.99)):
+        mine, other = (float(np.quantile(times, share)) for times in (ours, theirs))
+        yield _compared(f"A decision on {name}, {label}", mine, "a predictive filter", other)
+
+
+def _predictive_filter(problem: Problem, horizon: int = 20) -> Callable[[Floats, Floats], object]:
+    """The nearest input from which the nominal model stays safe. It guarantees nothing."""
+    system = problem.system
+    A, B, offset = system.split(system.nominal_coefficients)
+    state, proposal = cvxpy.Parameter(len(A)), cvxpy.Parameter(B.shape[1])
+    states, inputs = cvxpy.Variable((len(A), horizon + 1)), cvxpy.Variable((B.shape[1], horizon))
+    conditions = [
+        states[:, 0] == state,
+        states[:, 1:] == A @ states[:, :-1] + B @ inputs + offset[:, None],
+    ]
+    for region, points in ((problem.task.safe, states[:, 1:]), (system.inputs, inputs)):
+        normals, limits = region.halfspaces
+        conditions.append(normals @ points <= limits[:, None])
+    program = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(inputs[:, 0] - proposal)), conditions)
+
+    def solve(x: Floats, u: Floats) -> object:
+        state.value, proposal.value = x, u
+        return program.solve(solver=cvxpy.OSQP, warm_start=True)
+
+    return solve

@@ -13,37 +13,31 @@ import gymnasium as gym
 import numpy as np
 
 import shield
-from scripts.measure.common import Row, median_seconds
+from scripts.measure.common import Line, median_seconds
 
 _REPLAYS = 7
 
 
-def rows(quick: bool) -> Iterator[Row]:
+def rows(quick: bool) -> Iterator[Line]:
+    yield "What", "Measured"
     scale = 1 if quick else 100
     (pendulum,) = _step_seconds([gym.make("Pendulum-v1")], 10 * scale)
-    yield Row("A step of Gymnasium's `Pendulum-v1`", f"{pendulum * 1e6:.1f} µs")
+    yield ("A step of Gymnasium's `Pendulum-v1`", f"{pendulum * 1e6:.1f} µs")
     for name in ("room",) if quick else ("room", "drone"):
         yield from _of_problem(name, scale)
     command = [str(Path(sys.executable).with_name("safe-envs")), "certify", "drone"]
     whole = median_seconds(
         lambda: subprocess.run(command, check=True, capture_output=True), 1 if quick else 5
     )
-    yield Row("`safe-envs certify drone`, whole process", f"{whole:.2f} s", "2 s", whole <= 2)
+    yield ("`safe-envs certify drone`, whole process", f"{whole:.2f} s")
 
 
-def _of_problem(name: str, scale: int) -> Iterator[Row]:
-    """The targets are the room's. On the drone the shield has far more to correct."""
-
-    def row(what: str, measured: str, target: str, met: bool) -> Row:
-        return Row(what, measured, target, bool(met)) if name == "room" else Row(what, measured)
-
+def _of_problem(name: str, scale: int) -> Iterator[Line]:
     certificate, env_id = shield.certify(name), f"safe_envs/{name.title()}-v0"
     median, tail, replaced = _filter_microseconds(certificate, 20 * scale)
-    yield row(
+    yield (
         f"One `Shield.filter` call, {name}",
         f"median {median:.1f} µs, 99th percentile {tail:.1f} µs; {replaced:.1%} replaced",
-        "15 µs, 60 µs",
-        median <= 15 and tail <= 60,
     )
     bare, shielded = _step_seconds(
         [gym.make(env_id), shield.ShieldWrapper(gym.make(env_id), certificate)], 10 * scale
@@ -51,14 +45,14 @@ def _of_problem(name: str, scale: int) -> Iterator[Row]:
     measured = (
         f"{bare * 1e6:.1f} µs bare, {shielded * 1e6:.1f} µs shielded: {shielded / bare:.2f} times"
     )
-    yield row(f"A step of one env, {name}", measured, "2 times", shielded <= 2 * bare)
+    yield (f"A step of one env, {name}", measured)
     envs = [
         gym.make_vec(env_id, 1024),
         shield.VectorShieldWrapper(gym.make_vec(env_id, 1024), certificate),
     ]
     bare, shielded = 1024 / _step_seconds(envs, scale)
     measured = f"{bare / 1e6:.2f} million bare, {shielded / 1e6:.2f} million shielded"
-    yield row(f"Steps a second, 1,024 envs, {name}", measured, "1 million", shielded >= 1e6)
+    yield (f"Steps a second, 1,024 envs, {name}", measured)
 
 
 def _step_seconds(envs: list[Any], steps: int) -> Any:

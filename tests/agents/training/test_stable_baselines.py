@@ -147,7 +147,8 @@ def test_attributes_and_methods_of_the_shared_env():
     envs.reset()
     assert np.array_equal(envs.get_attr("state", [2, 0]), envs.envs.unwrapped.state[[2, 0]])
     assert envs.env_is_wrapped(shield.VectorShieldWrapper) == [True] * 3
-    assert not envs.has_attr("action_masks")
+    assert envs.has_attr("action_masks")
+    assert not envs.has_attr("nonesuch")
     envs.set_attr("note", 7)
     assert envs.get_attr("note", 1) == [7]
     with pytest.raises(InputError, match="only some envs"):
