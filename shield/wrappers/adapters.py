@@ -11,6 +11,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.wrappers import ClipAction, RescaleAction
 from numpy.typing import ArrayLike
 
 from safe_envs.benchmarks.classic_control import GYMNASIUM_MODELS, read_state
@@ -165,27 +166,39 @@ class ForeignEnv(Adapter):
     Box actions are physical inputs. Discrete ones stand for the problem's `Choices`, in order.
 
     One tap, on the unwrapped env, is the meter. Another ends episodes, from below any recorder.
+
+    The user's model may be of the env with its wrappers. So one that converts or repeats actions is
+    no error, but the shield cannot vouch for it.
     """
 
-    _has_own_verdict = False
+    _outermost: stack.Tap
+    _has_own_verdict = _is_converted = False
     _first_choice: int | None = None  # The lowest action, if they are discrete.
 
     def _attach(self) -> None:
         if self._reader is None:
             self._require_readings()
-        if isinstance(self._unwrapped.action_space, gym.spaces.Discrete):
-            self._check_choices(self._unwrapped.action_space)
-        else:
-            self._check_actions()
+        space = self._env.action_space
+        check = self._check_choices if isinstance(space, gym.spaces.Discrete) else self._check_box
+        may_pass_unchanged = check(space, self._unwrapped.action_space)
         # To stay safe for fewer steps is no harder, but to reach a goal is.
         if self._problem.task.goal:
             stack.require_time(self._problem, stack.time_limit_of(self._env))
-        self._env = self._ending = stack.Tap(self._env)
+        self._env = self._ending = self._outermost = stack.Tap(self._env)
+        if not may_pass_unchanged:
+            self._note_conversion(stack.ACTIONS_CHANGED)
+            return
         wrappers = list(stack.wrappers_of(self._env))
         self._meter = stack.tap_below(wrappers[-1])
         # Below a recorder the observation may not be the reading yet.
         for recorder in filter(stack.is_recorder, wrappers if self._reader else ()):
             self._ending = stack.tap_below(recorder)
+
+    def _note_conversion(self, cause: str) -> None:
+        """From here on the whole stack is taken for the plant, and no episode is valid."""
+        self._meter = self._ending = self._outermost
+        self._is_converted, self._first = True, 0
+        self._void(f"{cause}. {stack.UNLESS_MODELLED}")
 
     def _require_readings(self) -> None:
         if self._problem.sensor is None:
@@ -205,39 +218,33 @@ class ForeignEnv(Adapter):
             return self._problem.system.wrap(as_floats(self._observation, "the observation"))
         return super()._read()
 
-    def _check_choices(self, space: Any) -> None:
+    def _check_choices(self, space: Any, own: Any) -> bool:
+        """Refuse a `space` that lacks the inputs. False if they must change to fit `own`."""
         inputs = self._problem.system.inputs
         if not isinstance(inputs, Choices) or len(inputs.points) != space.n:
             raise InputError(
                 f"the env's actions are {space}, so the problem's inputs must be Choices with "
                 f"{space.n} rows: the physical input of each action, in order"
             )
-        if self._env.action_space != space:
-            raise InputError(stack.ACTIONS_CHANGED)
         self._first_choice = int(space.start)
+        return bool(space == own)
 
-    def _check_actions(self) -> None:
-        self.action_size = self._problem.system.input_dimension
-        inputs, own = self._problem.system.inputs.bounding_box, self._unwrapped.action_space
-        for space in (self._env.action_space, own):
-            if not isinstance(space, gym.spaces.Box) or space.dtype not in (np.float32, np.float64):
-                raise InputError(
-                    f"the env's actions must be a Box of float32 or float64, or Discrete, got "
-                    f"{space}"
-                )
-            # An unbounded space is that of `ClipAction`, which leaves admissible inputs alone.
-            wrappers = stack.wrappers_of(self._env)
-            is_mapped = any(isinstance(each, gym.ActionWrapper) for each in wrappers)
-            if is_mapped and space != own and space.is_bounded():
-                raise InputError(f"{stack.ACTIONS_CHANGED}, and model the actions in {own}")
-            require_shape(space.low, (inputs.dimension,), "the env's action space")
-            low, high = inputs.low.astype(space.dtype), inputs.high.astype(space.dtype)
-            if (low < space.low).any() or (high > space.high).any():
-                raise InputError(
-                    f"the problem's inputs, {inputs.low} to {inputs.high}, go beyond the env's "
-                    f"actions, {space.low} to {space.high}: the env could not apply them"
-                )
-        self._dtype = self._env.action_space.dtype
+    def _check_box(self, space: Any, own: Any) -> bool:
+        """As `_check_choices`."""
+        self.action_size, self._dtype = self._problem.system.input_dimension, space.dtype
+        inputs, wrappers = self._problem.system.inputs.bounding_box, stack.wrappers_of(self._env)
+        maps = [each for each in wrappers if isinstance(each, gym.ActionWrapper)]
+        is_rescaled = any(
+            isinstance(each, RescaleAction) and each.action_space != each.env.action_space
+            for each in maps
+        )
+        if is_rescaled and stack.spans(inputs, own):
+            raise InputError(f"{stack.ACTIONS_CHANGED}, as the model's inputs are those of {own}")
+        is_only_clipped = maps and all(isinstance(each, ClipAction) for each in maps)
+        for each in (space, own) if is_only_clipped else (space,):
+            if reason := stack.why_unfit(inputs, each):
+                raise InputError(reason)
+        return not (is_rescaled or stack.why_unfit(inputs, own))
 
     def inputs_for(self, actions: Floats) -> Floats:
         if self._first_choice is None:
@@ -245,7 +252,7 @@ class ForeignEnv(Adapter):
         try:
             return inputs_for(self._problem, actions - self._first_choice)
         except InputError:
-            last = self._first_choice + self._unwrapped.action_space.n - 1
+            last = self._first_choice + len(self._problem.system.inputs.vertices) - 1
             raise InputError(
                 f"the action must be a whole number from {self._first_choice} to {last}, got "
                 + ", ".join(f"{each:g}" for each in actions.flat[:10])
@@ -264,6 +271,7 @@ class ForeignEnv(Adapter):
 
     def _start(self, state: Floats) -> None:
         super()._start(state)
+        self.is_valid = not self._is_converted
         self._first_outcome = self._problem.as_seen.task.outcome(state, 0)
         self.facts["truncated"] = False
 
@@ -277,7 +285,10 @@ class ForeignEnv(Adapter):
         if self._ending is not self._env:
             # A wrapper above the recorder may have moved the state, or ended the episode.
             result = self._finish(result, is_again=True)
-        self._check_step(inputs, expected)
+        try:
+            self._check_step(inputs, expected)
+        except InputError as error:
+            self._note_conversion(str(error))
         if self.facts["truncated"]:
             self._shield.warn_once(
                 "truncated",
@@ -331,6 +342,9 @@ class ModelledEnv(ForeignEnv):
         model = replace(_built(name), task=self._problem.task, sensor=self._problem.sensor)
         require_certificate_for(model, self._shield.certificate)
         super()._attach()
+
+    def _note_conversion(self, cause: str) -> None:
+        raise InputError(cause) from None
 
     def _start(self, state: Floats) -> None:
         super()._start(state)

@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
 from shield.core.proof import INPUT_ROUNDING
@@ -23,6 +24,10 @@ CLOCK_CHANGED = (
     "the env did not take exactly one step for each of the shield's: put a wrapper that repeats "
     "actions, skips frames, steps on reset or resets by itself outside the shield, and step and "
     "reset the env only through the shield"
+)
+UNLESS_MODELLED = (
+    "The promise holds only if your model includes that wrapper, which the shield cannot tell, so "
+    "no episode is marked valid. If it does, hide the wrapper within a gymnasium.Env of your own"
 )
 ENDED_EARLY = (
     "an episode was ended below the shield before its task was decided, so the promise does not "
@@ -85,6 +90,28 @@ def require_time(problem: Problem, limit: float) -> None:
             f"a time limit of {limit} steps below the shield cuts short a task of "
             f"{problem.task.horizon}: raise max_episode_steps, or certify a horizon of {limit}"
         )
+
+
+def why_unfit(inputs: Box, space: Any) -> str | None:
+    """Why an action space cannot take these inputs as they are, or None."""
+    if not isinstance(space, gym.spaces.Box) or space.dtype not in (np.float32, np.float64):
+        return f"the env's actions must be a Box of float32 or float64, or Discrete, got {space}"
+    if space.shape != inputs.low.shape:
+        return f"the env's action space has shape {space.shape}, expected {inputs.low.shape}"
+    low, high = inputs.low.astype(space.dtype), inputs.high.astype(space.dtype)
+    if (low < space.low).any() or (high > space.high).any():
+        return (
+            f"the problem's inputs, {inputs.low} to {inputs.high}, go beyond the env's actions, "
+            f"{space.low} to {space.high}: the env could not apply them"
+        )
+    return None
+
+
+def spans(inputs: Box, space: Any) -> bool:
+    """Whether the inputs are the whole of an action space."""
+    return not why_unfit(inputs, space) and np.allclose(
+        [inputs.low, inputs.high], [space.low, space.high], atol=0
+    )
 
 
 def require_applied(problem: Problem, applied: Floats, certified: Floats) -> None:

@@ -113,8 +113,9 @@ def test_another_librarys_discrete_env_is_masked_and_corrected():
     mirrored = gym.wrappers.TransformAction(Ledge(), lambda action: -action, Ledge.action_space)
     env = shield.ShieldWrapper(mirrored, certificate, state=lambda env: env.x)
     env.reset()
-    with pytest.raises(InputError, match="changes the actions"):
-        env.step(1)
+    with pytest.warns(shield.GuaranteeWarning) as caught:
+        assert not env.step(1)[4]["shield"]["valid"]
+    assert "changes the actions" in str(caught[0].message)
     with pytest.raises(InputError, match="Choices with 2 rows"):
         shield.ShieldWrapper(gym.make("CartPole-v1"), certificate, state=lambda env: env.state[:1])
 

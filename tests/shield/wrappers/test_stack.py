@@ -13,6 +13,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
+import safe_envs
 import shield
 from safe_envs import Box, Gaussian, InputError, Problem, System, Task
 
@@ -20,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings(
     "error::shield.GuaranteeWarning", "ignore:the shield truncates"
 )
 DRONE, UPRIGHT = "safe_envs/Drone-v0", {"x_init": 0.15, "y_init": 0.3}
+NO_MONITOR = {"false_alarm_rate": None, "reset_options": UPRIGHT}
 ACTIONS, CLOCK = "changes the actions.*outside the shield", "exactly one step.*outside the shield"
 
 
@@ -164,9 +166,75 @@ HARMFUL = {
 
 
 @pytest.mark.parametrize(("below", "cause"), HARMFUL.values(), ids=HARMFUL)
-def test_a_harmful_wrapper_is_refused_in_the_first_episode(shielded, below, cause):
+def test_a_harmful_wrapper_is_refused_in_the_first_episode(certified, upright, below, cause):
     with pytest.raises(InputError, match=cause):
-        play(shielded(below), 1)
+        play(shield.ShieldWrapper(below(gym.make(DRONE)), certified("drone")), 1)
+    task = replace(upright.problem.task, horizon=8)
+    modelled = shield.certify(replace(safe_envs.load("Pendulum-v1"), task=task), cells=30)
+    with pytest.raises(InputError, match=cause):
+        play(shield.ShieldWrapper(below(gym.make("Pendulum-v1")), modelled, 0.0, **NO_MONITOR), 1)
+
+
+@pytest.mark.parametrize("name", HARMFUL)
+def test_under_a_users_model_a_harmful_wrapper_is_refused_or_never_valid(upright, name):
+    below, cause = HARMFUL[name]
+    if name in ("wider", "narrower"):
+        with pytest.raises(InputError, match=cause):
+            pendulum(upright, below)
+        return
+    env = shield.ShieldWrapper(
+        below(gym.make("Pendulum-v1")), **arguments(upright), false_alarm_rate=None
+    )
+    with pytest.warns(shield.GuaranteeWarning, match=f"{cause}.*only if your model includes"):
+        assert not any(info["shield"]["valid"] for info in play(env, 2))
+    assert not env.reset()[1]["shield"]["valid"]
+
+
+class Slider(gym.Env):
+    """Moves by a tenth of the sum of its action."""
+
+    observation_space = gym.spaces.Box(-9, 9, (1,), np.float64)
+
+    def __init__(self, space):
+        self.action_space = space
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = np.zeros(1)
+        return self.x, {}
+
+    def step(self, action):
+        self.x = self.x + np.sum(gym.spaces.flatten(self.action_space, action), dtype=float) / 10
+        return self.x, 0.0, False, False, {}
+
+
+UNIT, FIVE = gym.spaces.Box(-1, 1, (1,)), gym.spaces.Box(-5, 5, (1,))
+# In each, an action of 1 moves the slider by 0.5.
+MODELLED = {
+    "rescaled": lambda: wrappers.RescaleAction(Slider(FIVE), np.float32(-1), np.float32(1)),
+    "geared": lambda: wrappers.TransformAction(Slider(UNIT), lambda u: 5 * u, None),
+    "shared": lambda: wrappers.TransformAction(
+        Slider(gym.spaces.Box(-1, 1, (5,))), lambda u: u.repeat(5), UNIT
+    ),
+    "in a tuple": lambda: wrappers.TransformAction(
+        Slider(gym.spaces.Tuple([FIVE, gym.spaces.Box(-1, 1, (2,))])),
+        lambda u: (5 * u, np.zeros(2)),
+        UNIT,
+    ),
+    "held": lambda: wrappers.MaxAndSkipObservation(Monitor(Slider(UNIT)), 5),
+}
+
+
+@pytest.mark.parametrize("name", MODELLED)
+def test_a_wrapper_that_the_model_includes_runs_but_is_not_vouched_for(name):
+    system = System([[1]], [[0.5]], Box([-1], [1]), disturbance=Box([-1e-6], [1e-6]))
+    problem = Problem(system, Gaussian([[0.0]]), Task(20, Box([-1], [1]), Box([0], [0])))
+    certificate = shield.certify(problem, cells=40)
+    with pytest.warns(shield.GuaranteeWarning, match="only if your model includes"):  # noqa: PT031
+        env = shield.ShieldWrapper(MODELLED[name](), certificate, 1.0, state=lambda env: env.x)
+        infos = play(env)
+    for info in infos:
+        assert (info["is_success"], info["shield"]["alarm"], info["shield"]["valid"]) == (1, 0, 0)
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
@@ -336,6 +404,9 @@ def test_a_modelled_push_within_the_step_is_silent_even_above_a_recorder(upright
 
 def test_clip_action_is_harmless_but_hides_no_missing_strength(upright):
     assert all(info["shield"]["valid"] for info in play(pendulum(upright, wrappers.ClipAction)))
+    for space in (gym.spaces.Box(-4, 4, (1,)), gym.spaces.Box(-2, 2, (1,), np.float64)):
+        env = wrappers.TransformAction(gym.make("Pendulum-v1"), lambda u: u.clip(-2, 2), space)
+        assert play(shield.ShieldWrapper(env, **arguments(upright)), 1)[0]["shield"]["valid"]
     weak = gym.make("Pendulum-v1")
     weak.unwrapped.action_space = gym.spaces.Box(-1, 1, (1,))
     with pytest.raises(InputError, match="could not apply"):
