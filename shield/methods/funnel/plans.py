@@ -155,7 +155,8 @@ def _steer(funnel: Funnel, work: Work, gain: Floats, aim: Floats, lag: int) -> N
             calm += funnel.matrix[row, axis] * aim[axis]
         edge = max(value, funnel.limits[LOW, row] + work.spread[LOW, row])
         edge = min(edge, funnel.limits[HIGH, row] - work.spread[HIGH, row])
-        if edge != value:
+        # With the command at the aim there is no way to scale it, and the check decides.
+        if edge != value and abs(edge - calm) < 1e6 * abs(value - calm):
             share = 0.999999 * (edge - calm) / (value - calm)
             for axis in range(n, n + inputs):
                 work.plan[lag, axis] = aim[axis] + share * (work.plan[lag, axis] - aim[axis])

@@ -60,6 +60,13 @@ NOISY = {
 }
 
 
+def scalar_problem(A=1.0, B=1.0, inputs=PUSH, disturbance=None, noise=None, **task):
+    """`x' = A x + B u`, to be kept within 1 for two steps. `A` and `B` may list vertices."""
+    system = System(*(np.reshape(each, (-1, 1, 1)) for each in (A, B)), inputs, None, disturbance)
+    task = {"horizon": 2, "safe": about_zero(1), "initial": about_zero(0)} | task
+    return Problem(system, noise or Gaussian([[0]]), Task(**task))
+
+
 @functools.cache
 def funnel_of(name):
     with warnings.catch_warnings():
