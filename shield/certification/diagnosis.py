@@ -7,6 +7,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from safe_envs.model.problem import Problem
 from safe_envs.model.task import Task
 from safe_envs.support.errors import InputError
@@ -66,6 +68,8 @@ def flaw_in(task: Task) -> str | None:
     """Why some start must fail whatever the plant, if the task alone shows it."""
     if not task.is_safe(task.initial.low[None], task.initial.high[None])[0]:
         return "The start box holds unsafe states, where no controller succeeds."
+    if task.outcome(np.array([task.initial.low, task.initial.high]), 0)[1].any():
+        return "With hold_from=0 every start must lie in a goal, and some do not."
     safe = task.safe.bounding_box
     outside = [((goal.low > safe.high) | (goal.high < safe.low)).any() for goal in task.goal]
     if outside and all(outside):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from safe_envs.model.sets import Polytope
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.core.batch import Batch
 from shield.core.compiled import Binding, bound
@@ -77,6 +78,12 @@ class PlanGuard(Binding):
         if len(self.slack) > _ROWS_TO_A_THREAD or not self._commit_if_running():
             self._batch.end_decided(self._proof.problem.task)
             self._decide(self._batch, COMMIT)
+        self._keep_within_faces(self._batch.inputs)
+
+    def _keep_within_faces(self, inputs: Floats) -> None:
+        """Off the funnel, feedback may leave a polytope: the kernels clip only to its box."""
+        if isinstance(admissible := self._proof.problem.system.inputs, Polytope):
+            inputs[...] = admissible.nearest(inputs)
 
     def _decide(self, batch: Batch, mode: int) -> None:
         rows = batch.pending.nonzero()[0]
@@ -99,4 +106,5 @@ class PlanGuard(Binding):
         if is_lost.any():
             lost = chosen[is_lost]
             inputs[is_lost] = self._proof.best_controls(batch.states[lost], batch.steps[lost])
+        self._keep_within_faces(inputs)
         return inputs

@@ -40,7 +40,7 @@ class FunnelProof:
         top = len(self.bounds) - 1
         passes, fails = np.full(len(rows), -1), np.full(len(rows), top + 1)
         kept.style[rows], slots, rungs = 0, np.arange(len(rows)), np.full(len(rows), top)
-        lasts = np.full(len(rows), NO_PLAN)
+        lasts, second = np.full(len(rows), NO_PLAN), self._sure_rungs(states[rows], steps[rows])
         while len(slots):
             own = rows[slots]
             kept.rung[own], kept.last[own] = rungs, NO_PLAN
@@ -50,9 +50,16 @@ class FunnelProof:
             lasts[slots[found]] = kept.last[own[found]]
             slots = slots[passes[slots] + 1 < fails[slots]]
             # Most states pass at every rung or at none.
-            rungs = np.where(passes[slots] < 0, 0, (passes[slots] + fails[slots]) // 2)
+            lowest = np.where(second[slots] < fails[slots], second[slots], 0)
+            rungs = np.where(passes[slots] < 0, lowest, (passes[slots] + fails[slots]) // 2)
         kept.rung[rows], kept.last[rows] = np.maximum(passes, 0), lasts
         return np.where(passes < 0, 0.0, self.bounds[passes])
+
+    def _sure_rungs(self, states: Floats, steps: Ints) -> Ints:
+        """The start box's rung for a start in it, else 0. Bisection alone could miss that rung:
+        each has its own resting balls, so a stored plan need not be found again at a lower one."""
+        is_start = (steps == 0) & self.problem.task.initial.contains(states)
+        return np.where(is_start, max(self.start_rung, 0), 0)
 
     def _find_plans(self, states: Floats, steps: Ints, rows: Ints, kept: Kept) -> None:
         def job(start: int, stop: int) -> None:

@@ -55,6 +55,12 @@ class Pilot:
         extent = np.maximum(np.abs(scaled @ whitening).max(axis=0), 1.0)
         return cls(centre, spread[:, None] * root, extent, (others - centre) / spread @ whitening)
 
+    def semi_axes_around(self, bound: Box) -> Floats:
+        """Of an ellipsoid of `y` that holds the box. They are not finite if the box is not."""
+        reach = np.maximum(np.abs(bound.low - self.centre), np.abs(bound.high - self.centre))
+        sides = np.maximum(np.abs(np.linalg.inv(self.factor)) @ reach, 1e-9)
+        return np.asarray(np.sqrt(sides * sides.sum()))
+
     def stand_in(self) -> StandIn:
         jumps = self.factor * 3 * np.maximum(self.extent - 3, 0.0)
         return StandIn(Gaussian(self.factor @ self.factor.T, self.centre), jumps)
@@ -82,9 +88,7 @@ class SampledTail:
             semi_axes = pilot.extent * max(sizes.max(initial=0.0), 1e-9)
             samples = np.delete(samples, sizes.argmax(), axis=0)
         else:
-            reach = np.maximum(np.abs(bound.low - pilot.centre), np.abs(bound.high - pilot.centre))
-            sides = np.maximum(np.abs(np.linalg.inv(pilot.factor)) @ reach, 1e-9)
-            semi_axes = np.sqrt(sides * sides.sum())
+            semi_axes = pilot.semi_axes_around(bound)
         semi_axes = semi_axes * (1 + 1e-6)
         directions = _dictionary(responses.lags @ pilot.factor)
         histograms = np.zeros((len(directions), _BINS + 1))

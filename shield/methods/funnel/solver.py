@@ -18,6 +18,8 @@ from shield.methods.funnel.starts import covered_start
 from shield.methods.funnel.tables import noise_margins
 from shield.methods.funnel.tuning import Design, tuned_design
 
+_WIDEST_BOUND = 1e30  # In deviations. A bound that is open on some side is of no use either.
+
 
 @np.errstate(over="ignore", invalid="ignore")  # A gain that is tried may be unstable.
 def solve(problem: Problem, evidence: Evidence, risk: float) -> FunnelProof:
@@ -35,7 +37,8 @@ def solve(problem: Problem, evidence: Evidence, risk: float) -> FunnelProof:
         design, start_gains = tuned_design(model, pilot.stand_in())
         # A stated bound that lies far beyond the samples may give wider margins than none.
         stated = problem.noise.bound
-        hulls = [None] if stated is None else [None, stated]
+        is_of_use = stated and pilot.semi_axes_around(stated).max() < _WIDEST_BOUND
+        hulls = [None, stated] if is_of_use else [None]
         tails = [SampledTail.of(pilot, design.responses, risk / len(hulls), each) for each in hulls]
     if not design.responses.is_finite:
         raise Unsuited("no gain was found that stabilises the plant, as a funnel needs")

@@ -110,6 +110,10 @@ class _Search:
         return []
 
     def _piece(self, box: Box, rung: int) -> _Piece | None:
+        task = self._model.problem.task
+        # The check of a plan takes its first state as undecided.
+        if task.hold_from == 0 and not task.is_goal(box.low[None], box.high[None])[0]:
+            return None
         # The centre is rounded, so the box may reach a little further on one side.
         radius = np.maximum(box.high - box.centre, box.centre - box.low)
         for gain, spread in zip(self._gains, self._spreads, strict=True):
@@ -132,6 +136,8 @@ class _Search:
 
     def _serves(self, state: Floats, rung: int) -> bool:
         """Whether some course has a plan from one state. A linear program may add a course."""
+        if self._model.problem.task.outcome(state[None], 0)[1][0]:
+            return False
         none = self._scratch.offsets
         if any(self._plans(state, rung, none, self._courses)):
             return True

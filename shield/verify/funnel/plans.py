@@ -17,7 +17,7 @@ def check_starts(statement: Statement) -> Iterator[str]:
     starts, rung = statement.record["starts"], statement.record["start_rung"]
     if rung < 0:
         return
-    boxes = starts["boxes"]
+    boxes, task = starts["boxes"], statement.problem.task
     if not _are_covered(boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0), boxes):
         yield "the stored boxes leave a hole in the start box"
     for index, (low, high) in enumerate(boxes):
@@ -26,8 +26,10 @@ def check_starts(statement: Statement) -> Iterator[str]:
         radius = np.maximum(high - plan[0, : statement.n], plan[0, : statement.n] - low)
         sizes = np.linalg.norm(statement.funnel.norm @ answers[:, : statement.n], axis=1)
         offsets = np.column_stack([np.abs(answers) @ radius, sizes @ radius])
-        if not statement.problem.task.is_safe(low[None], high[None])[0]:
+        if not task.is_safe(low[None], high[None])[0]:
             yield f"start box {index} holds unsafe states"
+        elif task.hold_from == 0 and not task.is_goal(low[None], high[None])[0]:
+            yield f"start box {index} is not within the goal that must be held from the start"
         elif fault := plan_fault(statement, plan, starts["rests"][index], rung, offsets=offsets):
             yield f"the plan of start box {index} {fault}"
 

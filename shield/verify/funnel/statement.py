@@ -148,6 +148,10 @@ def check_task(statement: Statement) -> Iterator[str]:
     for normal, offset in zip(*task.safe.halfspaces, strict=True):
         if not is_implied(np.append(normal, np.zeros(size - n)), offset, of_states):
             yield f"no row keeps the face {normal} of the safe set"
+    # An agent's first input is not checked against the limits, on which the model's error rests.
+    box, dust = inputs.bounding_box, 2 * ROUNDING * inputs.bounding_box.extent
+    if not statement.region.select(range(n, size)).contains_boxes(box.low + dust, box.high - dust):
+        yield "the model's error is not bounded for all of the inputs"
     if funnel.choices.size:
         if (funnel.rounding < statement.rounding * (1 - 1e-12)).any():
             yield "a command may lie further from a choice than the funnel allows for"

@@ -13,8 +13,8 @@ from shield.verify.funnel.statement import Statement
 
 def check_margins(statement: Statement) -> Iterator[str]:
     problem, record, stored = statement.problem, statement.record, statement.funnel.margins
-    answers, noises = statement.answers[: problem.task.horizon], record["witnesses"]["noise"]
-    if not sum(noise.get("risk", 0.0) for noise in noises) <= record["risk"] * (1 + 1e-12):
+    answers, noises = statement.answers, record["witnesses"]["noise"]
+    if not sum(abs(noise.get("risk", 0.0)) for noise in noises) <= record["risk"] * (1 + 1e-12):
         yield "the summaries of the samples spend more risk than the proof states"
     if not ((np.diff(stored, axis=0) >= 0).all() and (np.diff(stored, axis=1) >= 0).all()):
         yield "the margins fall from one rung or lag to the next"
@@ -23,6 +23,8 @@ def check_margins(statement: Statement) -> Iterator[str]:
         rungs = np.flatnonzero((sources == source) & (record["bounds"] > 0))
         needed = noise_margins(problem, noises[source], answers, record["bounds"][rungs])
         needed += _bounded_margins(statement, answers, noise_centre(problem, noises[source]))
+        # The solver's values of θ depend on the answer at the horizon too, which no margin holds.
+        needed = needed[:, : problem.task.horizon + 1]
         lags = np.minimum(np.arange(needed.shape[1]), stored.shape[1] - 1)
         for rung, own in zip(rungs, needed, strict=True):
             for lag, _, row in np.argwhere(~(own <= stored[rung, lags]))[:1]:

@@ -97,6 +97,16 @@ def test_with_no_plan_nothing_is_promised_and_the_agent_is_free():
     assert guard.control(lost) == [-1.0]
 
 
+def test_far_off_its_funnel_the_input_is_still_within_a_polytope():
+    certificate, corners = funnel_of("faces of the inputs"), Box([-2.9, -1.9], [2.9, 1.9]).vertices
+    guard = shield.Shield(certificate, false_alarm_rate=None)
+    guard.reset(0 * corners)
+    guard.control(0 * corners)
+    given = guard.certified_input(corners), guard.filter(corners, np.full((4, 2), -1.0)).input
+    assert certificate.problem.system.inputs.contains(np.vstack(given)).all()
+    assert certificate.problem.system.inputs.contains(guard.control(corners)).all()
+
+
 def test_the_stateless_control_warns_once():
     certificate = copy.copy(funnel_of("vertices"))
     with pytest.warns(shield.GuaranteeWarning, match="only Shield.control") as caught:

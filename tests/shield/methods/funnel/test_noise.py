@@ -11,7 +11,7 @@ from safe_envs import Box, SampleTable
 from shield.methods.funnel.model import error_model
 from shield.methods.funnel.responses import Responses
 from shield.methods.funnel.sampled import Pilot, SampledTail
-from tests.shield.methods.funnel.plants import NOISY, funnel_of
+from tests.shield.methods.funnel.plants import NOISY, funnel_of, scalar_problem
 
 PROBLEM = NOISY["gaussian"]
 DRAWS = {
@@ -53,3 +53,15 @@ def test_a_stated_bound_on_the_noise_saves_the_unseen_mass():
     with pytest.warns(shield.GuaranteeWarning, match="samples"):
         plain = shield.certify(replace(PROBLEM, noise=SampleTable(rows)), method="funnel")
     assert plain.summary()["start_bound"] < 0.75
+
+
+@pytest.mark.parametrize("high", [np.inf, 1e300])
+def test_a_bound_that_is_open_on_one_side_counts_as_none(high, tmp_path):
+    rows = np.random.default_rng(0).exponential(0.01, 5000)
+    certificate = shield.certify(
+        scalar_problem(noise=SampleTable(rows, bound=Box([0], [high]))), method="funnel"
+    )
+    plain = shield.certify(scalar_problem(noise=SampleTable(rows)), method="funnel")
+    assert certificate.summary()["rungs"] == plain.summary()["rungs"]
+    certificate.save(tmp_path / "c.npz")
+    assert shield.verify.check(shield.load(tmp_path / "c.npz")) == []

@@ -1,5 +1,6 @@
 """What gets certified with the default settings, and what is said when nothing does."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import shield
 from safe_envs import Box, Choices, InputError, Problem, System, Task
 from safe_envs.benchmarks.textbook import about_zero, independent
 from scripts.measure.other_plants import levitation, maze, pressure
-from tests.shield.methods.funnel.plants import INF, NOISY, funnel_of
+from tests.shield.methods.funnel.plants import INF, NOISY, funnel_of, scalar_problem
 
 
 @pytest.mark.parametrize(
@@ -76,6 +77,38 @@ def test_a_poor_bound_names_the_changes_that_would_mend_it():
     assert "noise" not in advice
 
 
+def test_a_goal_that_is_held_from_step_0_must_hold_the_start_box():
+    def held(*goals, since=0):
+        return scalar_problem(horizon=5, initial=about_zero(0.5), goal=goals, hold_from=since)
+
+    with pytest.warns(shield.GuaranteeWarning, match="every start must lie in a goal"):
+        assert shield.certify(held(about_zero(0.2)), method="funnel").summary()["start_bound"] == 0
+    for low, bound in ((0.1, 0), (-0.1, 1)):
+        problem = held(Box([-0.6], [0.05]), Box([low], [0.6]))
+        with warnings.catch_warnings(action="ignore"):
+            certificate = shield.certify(problem, method="funnel")
+        assert certificate.summary()["start_bound"] == certificate.bound([0.07]) == bound
+        assert shield.verify.check(certificate) == []
+    record = shield.certify(held(about_zero(0.2), since=1), method="funnel").proof.record()
+    record["funnel"]["hold_from"] = 0
+    proof = certificate.proof.from_record(held(about_zero(0.2)), record)
+    faults = shield.verify.check(replace(certificate, problem=proof.problem, proof=proof))
+    assert faults == ["start box 0 is not within the goal that must be held from the start"]
+
+
+def test_a_start_gets_the_start_bound_though_no_lower_rung_has_a_plan():
+    certificate = funnel_of("gaussian")
+    record = certificate.proof.record() | {"start_rung": 4, "longest": 30}
+    funnel = record["funnel"]
+    # Plans are too short for the horizon, and only the start box's rung lets them rest.
+    funnel["memory"] = funnel["memory"][:, -30 * len(funnel["weights"]) :].copy()
+    funnel["resting_radii"] = np.where(np.c_[:7] == 4, funnel["resting_radii"], -1.0)
+    thin = replace(certificate, proof=certificate.proof.from_record(certificate.problem, record))
+    assert shield.verify.check(thin) == []
+    assert thin.summary()["start_bound"] == 0.99
+    assert (shield.Shield(thin, 0.99).reset(thin.problem.task.initial.vertices) == 0.99).all()
+
+
 def test_plants_that_it_cannot_take_are_refused():
     problem = NOISY["gaussian"]
     runaway = System([[1.2, 0], [0, 1]], [[0], [1]], about_zero(1))
@@ -103,6 +136,7 @@ FORGERIES = [
     ("vertices", "funnel/resting_errors", lambda a: 0.99 * a, "too small an error"),
     ("vertices", "funnel/resting_points", lambda a: a + 1e-6, "no equilibrium"),
     ("disturbance", "funnel/limits", lambda a: 1.001 * a, "no row keeps the face"),
+    ("vertices", "funnel/limits", lambda a: a * [1, 1, 0.99, 1, 1], "for all of the inputs"),
     ("obstacle", "funnel/face_limits", lambda a: a + 0.01, "cuts into it"),
     ("hold", "funnel/hold_from", lambda k: k + 1, "horizon or goals"),
     ("choices", "funnel/choices", lambda a: 1.1 * a, "not one of the choices"),
