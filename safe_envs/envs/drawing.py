@@ -14,7 +14,7 @@ from scipy.spatial import ConvexHull, QhullError
 from safe_envs.model.inequalities import Inequalities
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box, ConvexSet, Polytope
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Bools, Floats
 
 SAFE, GOAL, OBSTACLE, PATH, FUNNEL = "#eef3f8", "#8fd19e", "#e08f8f", "#1f5fa8", "#8d5bd0"
 View = tuple[int, ...]  # The state axes of a panel.
@@ -28,8 +28,8 @@ def views_of(problem: Problem) -> list[View]:
     """The space in which the obstacles lie, and then the other states in pairs."""
     domain, states = problem.domain, problem.system.state_dimension
     is_spatial = np.zeros(states, dtype=np.bool_)
-    for box in (obstacle.bounding_box for obstacle in problem.task.obstacles):
-        is_spatial |= (box.low > domain.low) | (box.high < domain.high)
+    for obstacle in problem.task.obstacles:
+        is_spatial |= _restricted(obstacle, domain)
     order = np.argsort(~is_spatial, kind="stable").tolist()
     first = 3 if is_spatial.sum() == 3 else 0
     pairs = [(order[a], order[a + 1 if a + 1 < states else a - 1]) for a in range(first, states, 2)]
@@ -84,8 +84,15 @@ def is_shown(region: ConvexSet, domain: Box, view: View, through: Floats | None)
     """A projection leaves out a set that would fill it, and a slice one that it misses."""
     box, is_seen = region.bounding_box, np.isin(range(domain.dimension), view)
     if through is None:
-        return bool(((box.low > domain.low) | (box.high < domain.high))[is_seen].any())
+        return bool(_restricted(region, domain)[is_seen].any())
     return bool(((box.low <= through) & (through <= box.high))[~is_seen].all())
+
+
+def _restricted(region: ConvexSet, domain: Box) -> Bools:
+    """The axes of the faces that cut the domain."""
+    normals, limits = region.halfspaces
+    cuts = normals @ domain.centre + np.abs(normals) @ domain.radius > limits + 1e-9 * abs(limits)
+    return np.asarray((normals[cuts] != 0).any(axis=0))
 
 
 def draw_funnel(panel: Any, boxes: Floats, view: View, first_step: int = 0) -> list[Any]:

@@ -208,5 +208,6 @@ def test_too_many_transitions_are_refused_before_any_pair_is_tested(monkeypatch)
 
 
 def test_too_many_dimensions_are_refused():
-    with pytest.raises(InputError, match="10 dimensions"):
-        solve(safe_envs.load("building"), np.zeros((5, 10)), 0.01)
+    whole = dataclasses.replace(safe_envs.load("building"), parts=())
+    with pytest.raises(InputError, match="10 states are too many for a grid"):
+        shield.certify(whole, method="interval")
