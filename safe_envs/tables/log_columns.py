@@ -98,6 +98,11 @@ def _signals(
         wanted = len(states) * (not own) + len(inputs) * (not pushed)
         if len(free) != wanted:
             what = "inputs" if own else "states" if pushed else "states and inputs"
+            if len(free) < wanted:
+                raise InputError(
+                    f"a column is missing: the {what} take {wanted}, and {len(free)} are left. A "
+                    f"row needs {', '.join(map(repr, [*states, *inputs]))}"
+                )
             raise InputError(f"the {what} take {wanted} columns, and {left} may be them: {_CHOOSE}")
         rest = list(free)
         own = own or _in_order(free, rest[: len(states)], states)

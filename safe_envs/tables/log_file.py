@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import os
-import re
+import unicodedata
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +12,10 @@ import numpy as np
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError
 from safe_envs.tables import cells
+from safe_envs.tables.clocks import times_in
 from safe_envs.tables.log_columns import log_columns
 from safe_envs.tables.table import Table, open_table
 
-_TIME_OF_DAY = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
-_WITH_UNIT = re.compile(r"([-+]?\d[\d.,]*(?:e[-+]?\d+)?) ?[^\W\d]*")
 _UNSET = ("", "0", "0.0", "0,0", "false", "no", "falsch")
 
 
@@ -41,12 +39,16 @@ def read_steps(
     size, width = len(state_names), len(state_names) + len(input_names)
     with open_table(path, decimal) as table:
         found = log_columns(table, state_names, input_names, columns, episode, time)
-        values = table.numbers([*found.states, *found.inputs, *found.successors], holes=True)
+        signals = [*found.states, *found.inputs, *found.successors]
+        values = table.numbers(signals, holes=True)
+        for at in np.flatnonzero(np.isnan(values).all(axis=0)).tolist():
+            heading = table.headers[0][signals[at]]
+            raise InputError(f"column {cells.quoted(heading) if heading else signals[at]} is empty")
         if found.successors:
             first = np.arange(len(values))
             successors, is_next = values[:, width:], np.ones(len(values), dtype=np.bool_)
         else:
-            clocks = [_times(table, column) for column in found.clocks]
+            clocks = [times_in(table, column) for column in found.clocks]
             episodes = _episodes(table, found.episodes, len(values))
             first, second, is_next = _pairs(episodes, clocks)
             for column in found.endings:
@@ -55,7 +57,10 @@ def read_steps(
             successors = values[second, :size]
         kept = is_next & ~np.isnan(np.hstack([values[first, :width], successors])).any(axis=1)
         if not kept.any():
-            raise InputError("no row is followed by another of its episode, one step later")
+            raise InputError(
+                "no row is followed by another of its episode, one step later: check the columns "
+                "that are taken for the episode and the clock"
+            )
         starts = values[first[kept]]
         return Steps(
             starts[:, :size],
@@ -93,42 +98,8 @@ def _episodes(table: Table, columns: list[int], count: int) -> Ints:
     """A number for each row. A blank cell, as under a merged one, goes on with the label above."""
     numbers = np.zeros(count, dtype=np.int64)
     for column in columns:
-        labels = np.array(table.labels(column))
+        labels = np.array([unicodedata.normalize("NFKC", each) for each in table.labels(column)])
         labels = labels[np.maximum.accumulate(np.arange(count) * (labels != ""))]
         own = np.unique(labels, return_inverse=True)[1]
         numbers = np.unique(numbers * count + own, return_inverse=True)[1]
     return numbers
-
-
-def _times(table: Table, column: int) -> Floats:
-    try:
-        return table.numbers([column], holes=True)[:, 0]
-    except InputError:
-        labels = table.labels(column)
-    times = np.array([_seconds(label) for label in labels])
-    if np.isnan(times).all():
-        # Dates in a local order still tell one day from another.
-        return np.zeros(len(labels)) if cells.is_moment(labels[0]) else _unread(labels[0])
-    return times
-
-
-def _unread(label: str) -> Floats:
-    raise InputError(
-        f"the clock reads {cells.quoted(label)}, which is no number and no time: name the column "
-        "that is, with time= or --time"
-    )
-
-
-def _seconds(label: str) -> float:
-    label = cells.tidy(label)
-    if found := _WITH_UNIT.fullmatch(label):
-        values = (cells.value_of(found[1], mark) for mark in ".,")
-        return next((value for value in values if value is not None), np.nan)
-    try:
-        moment = datetime.fromisoformat(label)
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except ValueError:
-        found = _TIME_OF_DAY.search(label)
-    if not found:
-        return np.nan
-    return 3600 * int(found[1] or 0) + 60 * int(found[2]) + float(found[3].replace(",", "."))

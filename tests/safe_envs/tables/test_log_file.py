@@ -1,3 +1,5 @@
+from datetime import datetime, timedelta
+
 import numpy as np
 import pytest
 
@@ -53,7 +55,14 @@ def test_episodes_side_by_side(tmp_path):
     assert sorted(read(tmp_path, text)) == STEPS
 
 
-@pytest.mark.parametrize("times", ["01278", STAMPS, ["0 ms", "5 ms", "10 ms", "20 ms", "25 ms"]])
+DAYS = [datetime(2025, 1, 30) + timedelta(days) for days in (0, 1, 2, 4, 5)]
+MIDNIGHT = [datetime(2025, 2, 1, 23, 59, 58) + timedelta(0, s) for s in (0, 1, 2, 86_403, 86_404)]
+CLOCKS = ["01278", STAMPS, ["0 ms", "5 ms", "10 ms", "20 ms", "25 ms"]]
+CLOCKS += [[f"{day:{form}}" for day in DAYS] for form in ("%d.%m.%Y", "%m/%d/%y", "%d %b %Y")]
+CLOCKS += [[f"{t:{form}}" for t in MIDNIGHT] for form in ("%d/%m/%Y %T", "%m/%d/%Y %I:%M:%S %p")]
+
+
+@pytest.mark.parametrize("times", CLOCKS)
 def test_a_gap_in_time_is_noticed(tmp_path, times):
     with pytest.warns(UserWarning, match="1 found, the first after row 3"):
         assert read(tmp_path, table("time,height,speed,u", times)) == STEPS
@@ -77,7 +86,9 @@ def test_columns_can_be_named(tmp_path):
         (table("speed,z,thrust"), "'speed' stands in the place of 'height"),
         (table("ep,height,speed,u", "12345"), "no row is followed"),
         (FORMS["episodes"].replace("7,8", "7,8x"), "line 5"),
-        ("height,speed\n1,2\n3,4", "the inputs take 1 columns, and 0"),
+        ("height,speed\n1,2\n3,4", "a column is missing: the inputs take 1"),
+        ("height,speed,u\n1,,2\n3,,4", "'speed' is empty"),
+        (table("date,height,speed,u", ["1 Brumaire 2025"] * 5), "the clock reads"),
     ],
 )
 def test_what_cannot_be_read_is_refused(tmp_path, text, message):
