@@ -56,6 +56,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="most discrete actions, for maskable-ppo and dqn",
     )
+    group.add_argument(
+        "--narrow-every",
+        type=whole_number,
+        metavar="STEPS",
+        help="train on one plant, narrowing its ranges and certifying again this often",
+    )
+    group.add_argument(
+        "--parameter",
+        dest="parameters",
+        action="append",
+        type=_parameter,
+        metavar="NAME=VALUE",
+        help="a true parameter of the plant, hidden from agent and shield; may be repeated",
+    )
     add_training_options(group)
 
 
@@ -98,7 +112,11 @@ def training_options(arguments: argparse.Namespace, *more: str) -> dict[str, Any
 
 def run(arguments: argparse.Namespace) -> int:
     require_extra("rl")
-    given = training_options(arguments, "algorithm", "probability", "seed", "choices")
+    given = training_options(
+        arguments, "algorithm", "probability", "seed", "choices", "narrow_every"
+    )
+    if arguments.parameters:
+        given["parameters"] = dict(arguments.parameters)
     try:
         trained = _resume(arguments, given) if arguments.resume else _start(arguments, given)
     except Interrupted as interruption:
@@ -158,9 +176,24 @@ def _describe(trained: Run) -> str:
             rate = log["interventions"][last].sum() / log["length"][last].sum()
             lines["interventions"] = f"{rate:.1%} of the steps in the last tenth"
             lines["promise"] = f"{shown(mean_bound(log['promise']))} on average"
-            lines["assuming"] = trained.certificate.assumptions
+            lines["assuming"] = str(trained.assumptions)
+    if learnt := trained.safe_learning:
+        first, last_stage = learnt.stages[0], learnt.stages[-1]
+        lines["ranges"] = ", ".join(
+            f"{name} {low!r} to {high!r}" for name, (low, high) in last_stage.ranges.items()
+        )
+        lines["mean bound"] = f"{shown(first.mean_bound)}, now {shown(last_stage.mean_bound)}"
     lines["stored in"] = str(trained.folder)
     return aligned([(name, printable(text)) for name, text in lines.items()])
+
+
+def _parameter(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        numbers = [float(each) for each in value.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, got {text!r}") from None
+    return name, numbers if len(numbers) > 1 else numbers[0]
 
 
 def _hyperparameter(text: str) -> tuple[str, Any]:

@@ -43,7 +43,9 @@ class NominalMpc:
     def __call__(self, states: Floats, steps: Ints, guard: Any = None) -> Floats:
         problem = self._problem
         actions = np.zeros((len(states), problem.system.input_dimension))
-        live = ~np.logical_or(*problem.task.outcome(states, steps))
+        # A reading within a goal may not end the task.
+        is_over = problem.as_seen.task.outcome(states, steps)[0] | (steps >= problem.task.horizon)
+        live = ~(is_over | (problem.task.outcome(states, steps)[1] & (problem.sensor is None)))
         centre, reach = problem.domain.centre, _FURTHEST * problem.domain.radius
         states = np.clip(states, centre - reach, centre + reach)
         windows = np.minimum(problem.task.horizon - steps, self._window)

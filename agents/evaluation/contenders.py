@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 from agents.controllers.reference import NAMES
@@ -59,11 +59,22 @@ def _runs_in(problem: Problem, item: Any) -> list[Run]:
     else:
         found = [load_run(folder) for folder in runs_under(item)]
     # A sweep may hold other problems' runs too.
-    fitting = [run for run in found if training_difference(problem, run.problem) is None]
+    fitting = [run for run in found if _fits(problem, run)]
     if not fitting:
         differing = training_difference(problem, found[0].problem)
         raise InputError(f"{item}: trained on another problem: they differ in the {differing}")
     return fitting
+
+
+def _fits(problem: Problem, run: Run) -> bool:
+    """An agent for wide ranges also suits the plant that a log has narrowed them to."""
+    pairs = [(problem, run.problem)]
+    if narrowing := problem.system.narrowing:
+        wide = replace(problem, system=problem.system.with_plant(narrowing.original))
+        pairs.append((wide, run.problem))
+    if run.safe_learning:
+        pairs.append((problem, run.safe_learning.certificate.problem))
+    return any(training_difference(*pair) is None for pair in pairs)
 
 
 def trainings_of(runs: Sequence[Run], taken: Iterable[str]) -> list[Training]:
@@ -71,7 +82,7 @@ def trainings_of(runs: Sequence[Run], taken: Iterable[str]) -> list[Training]:
     variants: dict[str, list[dict[str, Any]]] = {}
     groups = []
     for run in runs:
-        own, label = asdict(run.settings) | {"seed": None}, run.settings.label
+        own, label = run.settings.record() | {"seed": None}, run.settings.label
         seen = variants.setdefault(label, [])
         if own not in seen:
             seen.append(own)
@@ -82,5 +93,6 @@ def trainings_of(runs: Sequence[Run], taken: Iterable[str]) -> list[Training]:
         while name in names:
             name += "'"
         names.add(name)
-        trainings.append(Training(name, group, asdict(run.settings), run.episodes))
+        history = run.settings.record(), run.episodes, run.safe_learning
+        trainings.append(Training(name, group, *history))
     return trainings

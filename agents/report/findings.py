@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from agents.simulation.montecarlo import Outcomes
+from agents.training.safe_learning import SafeLearning
 from safe_envs.model.problem import Problem
 from shield.certification.certificate import Certificate
 
@@ -59,6 +60,7 @@ class Training:
     group: str
     settings: dict[str, Any]
     episodes: dict[str, Any]
+    safe_learning: SafeLearning | None = None
 
     @property
     def failures(self) -> int:
@@ -70,6 +72,7 @@ class Training:
 
     def to_dict(self) -> dict[str, Any]:
         allowed = float(np.sum(1 - self.episodes["promise"])) if self.shielded else None
+        learnt = self.safe_learning
         return {
             "controller": self.controller,
             "group": self.group,
@@ -77,6 +80,7 @@ class Training:
             "episodes": len(self.episodes["success"]),
             "failures": self.failures,
             "failures_allowed": allowed,
+            **({"stages": [asdict(stage) for stage in learnt.stages]} if learnt else {}),
         }
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from agents.report import curves, maps, plans, tables, theme
+from agents.report import curves, maps, narrowing, plans, tables, theme
 from agents.report.findings import HEADLINES, SCENARIOS, Findings
 from agents.report.markup import element, figures, group, table
 from safe_envs.envs.drawing import View, draw_task, views_of
@@ -36,6 +36,7 @@ def page(evaluation: Findings, others: Sequence[Findings] = ()) -> str:
             _overview(evaluation, heat),
             _slices(evaluation),
             _training(evaluation, "Training"),
+            _narrowing(evaluation),
             *(_training(other, f"Training on {other.problem.name}") for other in others),
             _trajectories(evaluation, heat, view),
             _plans(evaluation, view),
@@ -147,6 +148,18 @@ def _training(evaluation: Findings, title: str) -> Iterator[str]:
     if any(run.shielded for run in runs):
         drawings["Reliance on the shield"] = curves.draw_leaning
     yield figures([(caption, _drawn(draw, evaluation)) for caption, draw in drawings.items()])
+
+
+def _narrowing(evaluation: Findings) -> Iterator[str]:
+    if not (names := narrowing.range_names(evaluation)):
+        return
+    yield from _heading(
+        "Safe learning",
+        "Each run trained on one plant, and narrowed its ranges from its own steps. The certified "
+        "share is the mean bound of the shield that new episodes began under.",
+    )
+    panels = [(f"The range of {n}", _drawn(narrowing.draw_range, evaluation, n)) for n in names]
+    yield figures([*panels, ("Certified share", _drawn(narrowing.draw_share, evaluation))])
 
 
 def _trajectories(evaluation: Findings, heat: maps.Heat, view: View) -> Iterator[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from agents.simulation.gymnasium_envs import Judged, is_gymnasiums
 from agents.training.discrete import DiscreteActions, Unmasked, VectorDiscreteActions
+from agents.training.safe_learning import Learner, SafeLearning
 from agents.training.settings import Settings
 from safe_envs.envs.vector import PlantVectorEnv
 from safe_envs.model.problem import Problem
@@ -16,7 +17,11 @@ from shield.wrappers.make import vector_of
 
 
 def training_envs(
-    problem: Problem, certificate: Certificate | None, settings: Settings, table: Any
+    problem: Problem,
+    certificate: Certificate | None,
+    settings: Settings,
+    table: Any,
+    learnt: SafeLearning | None = None,
 ) -> Any:
     """`table` has discrete actions for continuous inputs, scaled to [-1, 1], or is None."""
     shielding: dict[str, Any] = {}
@@ -35,7 +40,10 @@ def training_envs(
     if is_gymnasiums(problem):
         envs = vector_of(problem.name, wrapped, num_envs=settings.envs, autoreset_mode="SameStep")
     else:
-        envs = PlantVectorEnv(settings.envs, problem, autoreset_mode="SameStep")
+        pins = settings.parameters if learnt is None else learnt.parameters
+        envs = PlantVectorEnv(settings.envs, problem, parameters=pins, autoreset_mode="SameStep")
         envs = VectorShieldWrapper(envs, **shielding) if shielding else envs
+        if learnt is not None:
+            envs.shield = Learner(problem, settings, learnt)
         envs = envs if table is None else VectorDiscreteActions(envs, table)
     return Unmasked(envs) if problem.is_discrete and not shielding else envs

@@ -15,7 +15,7 @@ from typing import Any
 from safe_envs.support.atomic import replacing
 from safe_envs.support.errors import InputError
 
-FORMAT, VERSION = "safe-envs run", 1
+FORMAT, VERSION = "safe-envs run", 2  # A run that draws its parameters is of version 1.
 
 RECORD = "run.json"
 PROBLEM = "problem.npz"
@@ -24,8 +24,10 @@ MODEL = "model.zip"
 EPISODES = "episodes.csv"
 REPLAY = "replay.npz"
 SCORE = "score.json"
+NARROWED = "narrowed.npz"
+SAFE_LEARNING = "safe_learning.npz"
 TENSORBOARD = "tensorboard"
-FILES = (RECORD, PROBLEM, CERTIFICATE, MODEL, EPISODES, REPLAY, SCORE)
+FILES = (RECORD, PROBLEM, CERTIFICATE, MODEL, EPISODES, REPLAY, SCORE, NARROWED, SAFE_LEARNING)
 
 _LIBRARIES = ("safe-envs", "stable-baselines3", "sb3-contrib", "torch", "gymnasium", "numpy")
 
@@ -93,8 +95,8 @@ def write_json(path: Path, content: Any) -> None:
     write(path, (json.dumps(content, indent=2) + "\n").encode())
 
 
-def write_record(folder: Path, record: dict[str, Any]) -> None:
-    write_json(folder / RECORD, {"format": FORMAT, "version": VERSION, **record})
+def write_record(folder: Path, record: dict[str, Any], version: int) -> None:
+    write_json(folder / RECORD, {"format": FORMAT, "version": version, **record})
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -108,10 +110,10 @@ def read_record(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid JSON: {error}") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise InputError(f"{path}: not the record of a safe-envs run")
-    if record.get("version") != VERSION:
+    if record.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path}: the format's version is {record.get('version')!r}, and this release reads "
-            f"{VERSION}: upgrade safe-envs"
+            f"up to {VERSION}: upgrade safe-envs"
         )
     return record
 

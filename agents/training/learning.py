@@ -19,6 +19,7 @@ from agents.training.discrete import action_table
 from agents.training.extras import require_extra
 from agents.training.interrupts import deferred_interrupt
 from agents.training.run import Run, load_run, save_progress, save_start, training_difference
+from agents.training.safe_learning import SafeLearning
 from agents.training.settings import ENVS, STEPS, Settings, settings_from
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count, as_probability
@@ -48,6 +49,8 @@ def train(
     envs: int = ENVS,
     choices: int | None = None,
     hyperparameters: Mapping[str, Any] | None = None,
+    narrow_every: int | None = None,
+    parameters: Mapping[str, Any] | None = None,
 ) -> Run:
     """Train an agent, under a shield if there is a certificate.
 
@@ -67,6 +70,10 @@ def train(
         envs: How many episodes run side by side.
         choices: For "maskable-ppo" and "dqn" on continuous inputs, the most discrete actions.
         hyperparameters: Changes to the algorithm's defaults, by name.
+        narrow_every: Train on one plant and, after each so many steps, narrow its ranges from the
+            steps so far and certify again. The result is the run's `safe_learning`.
+        parameters: Values to pin in every episode, hidden from agent and shield. With
+            `narrow_every`, the seed draws the others once.
     """
     problem, probability = safe_envs.load(problem), as_probability(probability, "probability")
     settings = settings_from(
@@ -79,6 +86,8 @@ def train(
         envs,
         choices,
         hyperparameters,
+        narrow_every,
+        parameters,
         problem=problem,
     )
     return start(problem, certificate, settings, folder, overwrite)
@@ -96,6 +105,9 @@ def start(
     require_extra("rl")
     if certificate is not None:
         require_certificate_for(problem, certificate)
+        system = problem.system
+        if not system.covers(system.pin(system.nominal_point[None], settings.parameters or {}))[0]:
+            raise InputError("under a shield, parameters must lie within the problem's ranges")
     problem.noise.sample(np.random.default_rng(0), 1)  # A stored sampler cannot draw.
     from agents.training import models
 
@@ -104,6 +116,8 @@ def start(
     run = Run(
         settings, problem, certificate, episode_log.log_of([]), 0, 0.0, {}, path, actions, None
     )
+    if certificate is not None and settings.narrow_every:
+        run = replace(run, safe_learning=SafeLearning.start(problem, certificate, settings))
     with models.isolated():
         model = run.build_model(_seed_for(run))
         # Only now that every argument has proved usable may an old run go.
@@ -156,9 +170,10 @@ def resume(
 
 def _seed_for(run: Run) -> int:
     """Apart from the seeds that evaluations use, and new for each resumption."""
-    return int(
-        np.random.SeedSequence(run.settings.seed, spawn_key=(run.steps,)).generate_state(1)[0]
-    )
+    # A killed run's log may be ahead of its record, and must not meet the same noise again.
+    key = (run.steps, run.safe_learning.step) if run.safe_learning else (run.steps,)
+    key = key if any(key) else (0,)  # A run that narrows begins as one that does not.
+    return int(np.random.SeedSequence(run.settings.seed, spawn_key=key).generate_state(1)[0])
 
 
 def _learn(run: Run, model: Any, progress: bool) -> Run:
@@ -170,6 +185,7 @@ def _learn(run: Run, model: Any, progress: bool) -> Run:
 
     rows, versions = episode_log.rows_of(run.episodes), files.versions()
     model.num_timesteps = run.steps
+    learner = model.get_env().get_attr("shield")[0] if run.safe_learning else None
     model.set_env(VecMonitor(model.get_env()))
     began = time.thread_time()
 
@@ -183,6 +199,7 @@ def _learn(run: Run, model: Any, progress: bool) -> Run:
             seconds=round(run.seconds + time.thread_time() - began, 3),
             versions=versions,
             _saved_model=saved,
+            safe_learning=learner and learner.so_far(),
         )
         if run.folder is not None:
             save_progress(now, run.folder, saved, models.replay_bytes(model))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,8 +19,9 @@ from agents.training import folder as files
 from agents.training.discrete import allowed_choices
 from agents.training.envs import training_envs
 from agents.training.extras import require_extra
+from agents.training.safe_learning import SafeLearning
 from agents.training.settings import Settings, settings_from
-from safe_envs.benchmarks.catalogue import BUILT_IN
+from safe_envs.benchmarks.catalogue import BUILT_IN, with_function
 from safe_envs.files.problem_record import load_problem, save_problem
 from safe_envs.model.matching import difference
 from safe_envs.model.problem import Problem
@@ -43,13 +44,14 @@ class Run:
     Attributes:
         settings: `train`'s arguments as attributes, with the defaults filled in.
         problem: What it was trained on.
-        certificate: What shielded it; None for a bare run.
+        certificate: What shielded it, or did so first; None for a bare run.
         episodes: An array for each of step, return, length, success, interventions, promise and
             alarm, with an entry for each training episode.
         steps: How many steps it has trained for.
         seconds: The CPU time that they took.
         versions: Of Python and the libraries, when it last trained.
         folder: Where it is kept, if anywhere.
+        safe_learning: With `narrow_every`, what it has found out about its plant.
     """
 
     settings: Settings
@@ -62,10 +64,19 @@ class Run:
     folder: Path | None
     actions: Any  # The table of discrete actions, or None.
     _saved_model: bytes | None  # None until training starts.
+    safe_learning: SafeLearning | None = None
 
     @property
     def finished(self) -> bool:
         return self.steps >= self.settings.steps
+
+    @property
+    def assumptions(self) -> str | None:
+        """What the promises of its episodes rest on."""
+        if self.certificate is None:
+            return None
+        learnt = self.safe_learning
+        return self.certificate.assumptions + (f"; {learnt.assumption}" if learnt else "")
 
     @cached_property
     def model(self) -> Any:
@@ -152,8 +163,8 @@ class Run:
     def _make_envs(self) -> NativeVecEnv:
         from agents.training.vec_env import NativeVecEnv
 
-        envs = training_envs(self.problem, self.certificate, self.settings, self.actions)
-        return NativeVecEnv(envs)
+        options = self.certificate, self.settings, self.actions, self.safe_learning
+        return NativeVecEnv(training_envs(self.problem, *options))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "model"}
@@ -192,6 +203,7 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
         path,
         actions,
         files.read(path / files.MODEL),
+        SafeLearning.load(path) if settings.narrow_every else None,
     )
 
 
@@ -210,16 +222,18 @@ def save_progress(run: Run, folder: Path, model: bytes, replay: bytes | None) ->
     files.write(folder / files.EPISODES, episode_log.as_csv(run.episodes))
     if replay is not None:
         files.write(folder / files.REPLAY, replay)
+    if run.safe_learning is not None:
+        run.safe_learning.save(folder)
     record = {
         "problem": run.problem.name,
-        "settings": asdict(run.settings),
-        "assumptions": None if run.certificate is None else run.certificate.assumptions,
+        "settings": run.settings.record(),
+        "assumptions": run.assumptions,
         "steps": run.steps,
         "seconds": run.seconds,
         "versions": run.versions,
         "actions": None if run.actions is None else run.actions.tolist(),
     }
-    files.write_record(folder, record)
+    files.write_record(folder, record, 2 if run.settings.has_one_plant else 1)
 
 
 def with_functions(stored: Problem) -> Problem:
@@ -228,7 +242,7 @@ def with_functions(stored: Problem) -> Problem:
         built_in = safe_envs.load(stored.name)
         if training_difference(built_in, stored) is None:
             return built_in
-    return stored
+    return with_function(stored)
 
 
 def training_difference(first: Problem, second: Problem) -> str | None:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from agents.simulation.gymnasium_envs import is_gymnasiums
 from safe_envs.model.problem import Problem
-from safe_envs.support.errors import InputError, as_count, as_probability, unknown
+from safe_envs.support.errors import InputError, as_count, as_floats, as_probability, unknown
 
 STEPS = 200_000
 PENALTY = 0.1  # Enough that agents stop leaning on the shield, at almost no cost in return.
@@ -84,6 +84,18 @@ class Settings:
     envs: int
     choices: int | None
     hyperparameters: dict[str, Any]
+    narrow_every: int | None = None
+    parameters: dict[str, Any] | None = None
+
+    @property
+    def has_one_plant(self) -> bool:
+        """Whether all episodes meet the same parameters."""
+        return bool(self.narrow_every or self.parameters)
+
+    def record(self) -> dict[str, Any]:
+        """Without the settings that the first version of a run lacks, unless they are used."""
+        unused = () if self.has_one_plant else ("narrow_every", "parameters")
+        return {name: value for name, value in asdict(self).items() if name not in unused}
 
     @property
     def shielded(self) -> bool:
@@ -95,7 +107,8 @@ class Settings:
 
     @property
     def label(self) -> str:
-        return f"{self.algorithm}-{f'p{self.probability!r}' if self.shielded else 'bare'}"
+        shielding = f"p{self.probability!r}" if self.shielded else "bare"
+        return f"{self.algorithm}-{shielding}{'-narrowing' * bool(self.narrow_every)}"
 
 
 def settings_from(
@@ -108,6 +121,8 @@ def settings_from(
     envs: int = ENVS,
     choices: int | None = None,
     hyperparameters: Mapping[str, Any] | None = None,
+    narrow_every: int | None = None,
+    parameters: Mapping[str, Any] | None = None,
     *,
     problem: Problem | None = None,
 ) -> Settings:
@@ -119,6 +134,10 @@ def settings_from(
     shielded = probability is not None
     if not shielded and (penalty or observe_slack):
         raise InputError("penalty and observe_slack need a shield, and this run is bare")
+    if not shielded and narrow_every is not None:
+        raise InputError("narrow_every needs a certificate to begin with, and this run is bare")
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(f"parameters must map names to values, got {parameters!r}")
     if choices is not None and algorithm not in _DISCRETE:
         raise InputError(f"choices is for maskable-ppo and dqn; {algorithm} has continuous actions")
     defaults = HYPERPARAMETERS[algorithm]
@@ -130,6 +149,12 @@ def settings_from(
             )
         if problem.is_discrete and choices is not None:
             raise InputError(f"choices is for continuous inputs, and {problem.name} has its own")
+        if (narrow_every is not None or parameters) and is_gymnasiums(problem):
+            raise InputError(
+                f"narrow_every and parameters are for this project's envs, and {problem.name} is "
+                "Gymnasium's own"
+            )
+        problem.system.pin(problem.system.nominal_point[None], parameters or {})
         if problem.reference is not None or is_gymnasiums(problem):
             defaults = defaults | _DENSE_REWARDS
     return Settings(
@@ -142,6 +167,8 @@ def settings_from(
         as_count(envs, "envs", most=65_536),
         None if choices is None else as_count(choices, "choices", least=2, most=MAX_CHOICES),
         _hyperparameters(algorithm, defaults, {} if hyperparameters is None else hyperparameters),
+        None if narrow_every is None else as_count(narrow_every, "narrow_every"),
+        {k: as_floats(v, str(k)).tolist() for k, v in parameters.items()} if parameters else None,
     )
 
 

@@ -1,4 +1,4 @@
-"""The figures of docs/logs.md: python scripts/measure_logs.py coverage|speed|sensor|learning"""
+"""The figures of docs/logs.md: python -m scripts.measure.logs PART"""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _TRUTHS = {
 }
 
 
-def lost_truths(logs: int, is_skewed: bool, episodes: int = 5) -> tuple[int, float]:
+def lost_truths(logs: int, is_skewed: bool, episodes: int = 3) -> tuple[int, float]:
     """In how many closed-loop logs some narrowing at confidence 0.9 lost the true parameters,
     and the mean share of a range that was left at the end."""
     rng, ranges = np.random.default_rng(1), {"mass": (0.5, 2.0), "drag": (0.0, 0.4)}
@@ -88,7 +88,10 @@ def random_log(certificate: shield.Certificate, truth: Any, episodes: int) -> Lo
 def coverage() -> None:
     for is_skewed in (False, True):
         lost, share = lost_truths(1000, is_skewed)
-        print(f"skewed={is_skewed}: lost in {lost} of 1,000; {share:.1%} of a range is left")
+        print(
+            f"skewed={is_skewed}: lost in {lost} of 1,000; {share:.1%} of a range is left",
+            flush=True,
+        )
 
 
 def speed() -> None:
@@ -130,29 +133,39 @@ def sensor() -> None:
 
 
 def learning() -> None:
+    """The same plant and seeds under a fixed shield, and under one that narrows."""
     from agents.training import train
 
-    certificate = shield.certify("balance")
+    problem = safe_envs.load("balance")
+    same: Any = {"certificate": shield.certify(problem), "parameters": _TRUTHS["balance"]}
     for seed in range(3):
-        # The same plant for both. The first never gets as far as narrowing.
-        for every in (10**9, 8000):
-            options: Any = {"steps": 160_000, "envs": 16, "seed": seed, "narrow_every": every}
-            run: Any = train("balance", certificate=certificate, **options)
-            assert run.safe_learning is not None
-            log, stages = run.episodes, run.safe_learning.stages
-            last = slice(-len(log["step"]) // 5, None)
+        for every in (None, 8000):
+            run = train(problem, steps=96_000, envs=16, seed=seed, narrow_every=every, **same)
+            last = run.safe_learning.certificate if run.safe_learning else same["certificate"]
+            log, late = run.episodes, run.episodes["step"] > 0.75 * run.steps
             print(
-                f"seed {seed}, narrow_every {every}: mean bound {stages[-1].mean_bound:.3f}, "
-                f"{(~log['success']).sum()} of {len(log['step'])} failed, return "
-                f"{log['return'].mean():.3f} ({log['return'][last].mean():.3f} in the last fifth), "
-                f"{log['interventions'].sum() / log['length'].sum():.1%} replaced, "
+                f"seed {seed}, narrow_every {every}: mean bound "
+                f"{last.summary()['mean_bound']:.3f}, {(~log['success']).sum()} of "
+                f"{len(log['step'])} failed, least promise {log['promise'].min():.3f}, return "
+                f"{log['return'].mean():.3f} ({log['return'][late].mean():.3f} in the last "
+                f"quarter), {log['interventions'].sum() / log['length'].sum():.1%} replaced, "
                 f"{run.seconds:.0f} CPU seconds",
                 flush=True,
             )
 
 
+def ranges() -> None:
+    """How much narrowing gains on `balance`, by the width of the ranges that it starts from."""
+    log = random_log(shield.certify("balance"), _TRUTHS["balance"], 4)
+    for width in (0.1, 0.13, 0.2):
+        ends = np.array([1 - width, 1 + width])
+        problem = safe_envs.load("balance", cart=tuple(ends), length=tuple(ends / 2))
+        both = (shield.certify(each).summary() for each in (problem, shield.narrow(problem, log)))
+        print(f"±{width:.0%}: mean bound", " to ".join(f"{s['mean_bound']:.3f}" for s in both))
+
+
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (coverage, speed, sensor, learning)}
+    parts = {each.__name__: each for each in (coverage, speed, sensor, learning, ranges)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     warnings.filterwarnings("ignore", "the log is too short")

@@ -58,11 +58,8 @@ def narrow(
     log = Log.from_file(log, problem) if isinstance(log, str | os.PathLike) else log
     require_log(log, problem.system)
     result = narrowed(problem, log, 1 - as_probability(confidence, "confidence", closed=False))
-    old, new = problem.system.narrowing, result.system.narrowing
-    assert new is not None
-    if same := [
-        n for n, ends in new.after.items() if ends == (old.after if old else new.before)[n]
-    ]:
+    old, new = (ranges.current_ranges(each.system) for each in (problem, result))
+    if same := [name for name, ends in new.items() if ends == old[name]]:
         warnings.warn(
             f"the log is too short, or moves too little, to narrow {', '.join(map(repr, same))}",
             GuaranteeWarning,
@@ -71,8 +68,10 @@ def narrow(
     return result
 
 
-def narrowed(problem: Problem, log: Log, risk: float) -> Problem:
-    """`narrow`, for arguments that have been checked."""
+def narrowed(
+    problem: Problem, log: Log, risk: float, known: dict[str, Range] | None = None
+) -> Problem:
+    """`narrow`, for checked arguments. `known` is what this call gave on the log's beginning."""
     system, earlier = problem.system, problem.system.narrowing
     if (spent := risk + (earlier.risk if earlier else 0.0)) >= 1:
         raise InputError("the risks of narrowing add up to 1 or more: raise the confidence")
@@ -84,7 +83,7 @@ def narrowed(problem: Problem, log: Log, risk: float) -> Problem:
     size = len(log) * system.state_dimension * (len(parameters) + 2)
     require_memory(64 * size, f"narrowing from {len(log):,} steps", "use a shorter log")
     before = {each.name: (each.low, each.high) for each in parameters}
-    start = box = Box(*np.transpose(list((earlier.after if earlier else before).values())))
+    start = box = Box(*np.transpose(list((known or ranges.current_ranges(system)).values())))
 
     sensor = problem.sensor.radius if problem.sensor else 0.0
     blur = system.disturbance.bounding_box.radius + 2 * sensor + _FLOOR * problem.domain.radius
@@ -93,7 +92,7 @@ def narrowed(problem: Problem, log: Log, risk: float) -> Problem:
     weights = _weights(model, log, facts.covariance + np.diag((_LASTING * blur) ** 2))
     plant: Plant | None = ranges.restricted(named, box)
     residuals = Residuals(model)
-    for steps in _lengths(len(log)):
+    for steps in [len(log)] if known and known != before else _lengths(len(log)):
         assert plant is not None
         residuals = Residuals(system.with_plant(plant)) if system.is_linear else residuals
         evidence = Evidence(readings.part(slice(steps)), weights[:steps], facts, risk)

@@ -10,8 +10,10 @@ import numpy as np
 
 from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.linear import LinearPlant
+from safe_envs.model.plants.narrowing import Range
 from safe_envs.model.plants.parametric import ParametricMatrices, parametric_factor
 from safe_envs.model.plants.plant import Plant
+from safe_envs.model.plants.system import System
 from safe_envs.model.plants.uncertainty import Factor, Parameter, corners_of
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
@@ -23,6 +25,13 @@ _FLAT = 1e-13  # As a share of an entry. Proofs pad successors by more.
 
 def parameters_of(plant: Plant) -> list[Parameter]:
     return [parameter for factor in plant.factors for parameter in factor.parameters]
+
+
+def current_ranges(system: System) -> dict[str, Range]:
+    """Of the parameters, by the names that narrowing gives them."""
+    if system.narrowing:
+        return system.narrowing.after
+    return {p.name: (p.low, p.high) for p in parameters_of(with_parameters(system.plant))}
 
 
 def with_parameters(plant: Plant) -> Plant:

@@ -183,7 +183,7 @@ def test_a_folder_that_is_not_a_run_is_left_alone(tmp_path, name):
     [
         ("run.json", None, "not a run"),
         ("run.json", lambda data: data[:40], "not valid JSON"),
-        ("run.json", lambda data: data.replace(b'"version": 1', b'"version": 2'), "upgrade"),
+        ("run.json", lambda data: data.replace(b'"version": 1', b'"version": 3'), "upgrade"),
         ("run.json", lambda data: data.replace(b'"seconds"', b'"s"'), "'seconds' is missing"),
         ("run.json", lambda data: data.replace(b'"ppo"', b'"xyz"'), "unknown algorithm"),
         ("episodes.csv", lambda data: data + b"1,2\n", "episode log"),
