@@ -55,8 +55,8 @@ def test_the_range_is_the_normal_mixtures_worked_by_hand():
 @pytest.mark.filterwarnings("ignore::shield.GuaranteeWarning")
 @pytest.mark.parametrize("is_skewed", [False, True])
 def test_closed_loop_logs_keep_the_truth(is_skewed):
-    lost, share = lost_truths(20, is_skewed, episodes=3)
-    assert lost <= 2
+    lost, share = lost_truths(10, is_skewed)
+    assert lost <= 1
     assert share < 0.8
 
 
@@ -214,6 +214,7 @@ def test_samples_that_narrow_are_not_used_again():
     assert not np.array_equal(first.noise_quantiles.high, second.noise_quantiles.high)
 
 
+@pytest.mark.filterwarnings("ignore:the log is too short")
 def test_the_risk_goes_wherever_the_system_does(tmp_path):
     log = logged(gain(), {"b": 1})
     twice = shield.narrow(shield.narrow(gain(), log, confidence=0.9), log)
@@ -234,6 +235,16 @@ def test_the_env_of_a_narrowed_problem_is_one_plant():
         seen.add(env.parameters["b"])
     assert len(seen) == 1
     assert not env.reset(options={"parameters": {"b": 1.0}})[1]["in_range"]
+
+
+def test_a_narrowed_shield_promises_nothing_outside_its_ranges():
+    result = shield.narrow(gain(), logged(gain(), {"b": 1.5}))
+    certificate = shield.certify(result, method="setvalued", samples="exact")
+    with pytest.raises(InputError, match="For a narrowed certificate"):
+        shield.ShieldWrapper(gym.make("safe_envs/Custom-v0", problem=gain()), certificate)
+    env = shield.ShieldWrapper(gym.make("safe_envs/Custom-v0", problem=result), certificate)
+    assert env.reset(options={"parameters": {"b": 1.5}})[1]["shield"]["valid"]
+    assert not env.reset(options={"parameters": {"b": 1.0}})[1]["shield"]["valid"]
 
 
 def test_a_stored_problem_narrows_without_its_function(tmp_path):

@@ -135,6 +135,7 @@ class Foreign(gym.Env):
         return np.float32(self.x - 0.099), 0.0, bool(abs(self.x[0]) > 1), False, {}
 
 
+@pytest.mark.filterwarnings("ignore:the shield truncates")
 def test_a_foreign_env_is_shielded_from_its_observations():
     env, highest = shield.ShieldWrapper(Foreign(), certified("setvalued"), 0.999), 0
     for seed in range(10):
