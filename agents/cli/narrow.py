@@ -67,7 +67,7 @@ def range_lines(found: Narrowing) -> list[tuple[str, str]]:
     lines = []
     for name, (low, high) in found.after.items():
         old_low, old_high = found.before[name]
-        change = f"{(high - low) / (old_high - old_low):.1%} of {old_low:g} to {old_high:g}"
+        change = f"{100 * (high - low) / (old_high - old_low):.3g}% of {old_low:g} to {old_high:g}"
         lines.append(
             (name, f"{low!r} to {high!r}, {'as it was' if name in found.unchanged else change}")
         )

@@ -132,7 +132,7 @@ def sensor() -> None:
         print(f"  {type(agent).__name__}: {found.successes} of {found.episodes} succeed")
 
 
-def learning() -> None:
+def learning(steps: int = 96_000, envs: int = 16) -> None:
     """The same plant and seeds under a fixed shield, and under one that narrows."""
     from agents.training import train
 
@@ -140,7 +140,7 @@ def learning() -> None:
     same: Any = {"certificate": shield.certify(problem), "parameters": _TRUTHS["balance"]}
     for seed in range(3):
         for every in (None, 8000):
-            run = train(problem, steps=96_000, envs=16, seed=seed, narrow_every=every, **same)
+            run = train(problem, steps=steps, envs=envs, seed=seed, narrow_every=every, **same)
             last = run.safe_learning.certificate if run.safe_learning else same["certificate"]
             log, late = run.episodes, run.episodes["step"] > 0.75 * run.steps
             print(
