@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import time
 import warnings
 from dataclasses import replace
@@ -132,19 +133,19 @@ def sensor() -> None:
         print(f"  {type(agent).__name__}: {found.successes} of {found.episodes} succeed")
 
 
-def learning(steps: int = 96_000, envs: int = 16) -> None:
+def learning() -> None:
     """The same plant and seeds under a fixed shield, and under one that narrows."""
     from agents.training import train
 
     problem = safe_envs.load("balance")
     same: Any = {"certificate": shield.certify(problem), "parameters": _TRUTHS["balance"]}
-    for seed in range(3):
+    for (steps, envs), seed in itertools.product([(200_000, 64), (96_000, 16)], range(3)):
         for every in (None, 8000):
             run = train(problem, steps=steps, envs=envs, seed=seed, narrow_every=every, **same)
             last = run.safe_learning.certificate if run.safe_learning else same["certificate"]
             log, late = run.episodes, run.episodes["step"] > 0.75 * run.steps
             print(
-                f"seed {seed}, narrow_every {every}: mean bound "
+                f"{envs} envs, seed {seed}, narrow_every {every}: mean bound "
                 f"{last.summary()['mean_bound']:.3f}, {(~log['success']).sum()} of "
                 f"{len(log['step'])} failed, least promise {log['promise'].min():.3f}, return "
                 f"{log['return'].mean():.3f} ({log['return'][late].mean():.3f} in the last "
