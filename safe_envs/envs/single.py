@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -10,13 +11,16 @@ import gymnasium as gym
 import numpy as np
 
 from safe_envs.benchmarks.catalogue import load
-from safe_envs.envs.episodes import Episodes, merge_pins
+from safe_envs.envs.draws import merge_pins
+from safe_envs.envs.episode import ActionMap, Episode
 from safe_envs.envs.rewards import RewardFunction
 from safe_envs.envs.trails import RENDER_METADATA, Trails
 from safe_envs.model.choices import Choices
 from safe_envs.model.problem import OBSERVATION_LIMIT, Problem
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, unknown
+
+NOT_FINITE = "the action is NaN or infinite (a shield would replace it)"
 
 
 class PlantEnv(gym.Env[Any, Any]):
@@ -67,31 +71,32 @@ class PlantEnv(gym.Env[Any, Any]):
         self.problem = problem_for_env(problem, render_mode, parameters, arguments)
         self.render_mode = render_mode
         self.observation_space, self.action_space = spaces_of(self.problem)
-        self._episodes = Episodes(self.problem, 1, sampling, reward)
+        self._episode = Episode(self.problem, sampling, reward)
+        self._actions, self._action_shape = ActionMap(self.problem), (self.problem.action_size,)
         self._fixed = parameters
         # What has reached the env itself, which a shield checks whatever wrappers lie between.
         self.running, self.elapsed = False, 0
-        self.last_input = self.problem.system.inputs.centre
+        self.last_input: list[float] = self.problem.system.inputs.centre.tolist()
         self.trails = Trails(self.problem, render_mode, 1)
 
     @property
     def state(self) -> Floats:
         """A copy of the physical state."""
-        return self._episodes.states[0].copy()  # type: ignore[no-any-return]
+        return np.array(self._episode.state)
 
     @property
     def reading(self) -> Floats:
         """The state as the sensor gave it, or the state itself if there is none."""
-        return self._episodes.readings[0].copy()  # type: ignore[no-any-return]
+        return np.array(self._episode.reading)
 
     @property
     def in_range(self) -> bool:
-        return bool(self._episodes.in_range[0])
+        return self._episode.in_range
 
     @property
     def parameters(self) -> dict[str, Any]:
         """This episode's true parameters, for analysis."""
-        named = self.problem.system.describe(self._episodes.points[0])
+        named = self.problem.system.describe(self._episode.point)
         return {name: value.tolist() for name, value in named.items()}
 
     def reset(
@@ -99,33 +104,34 @@ class PlantEnv(gym.Env[Any, Any]):
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         if seed is not None:
-            self._episodes.forget_draws()
-        self._episodes.start(self.np_random, pins=merge_pins(self._fixed, options))
+            self._episode.forget_draws()
+        self._episode.start(self.np_random, merge_pins(self._fixed, options))
         self.running, self.elapsed = True, 0
-        return self._episodes.observe()[0], self._show({})
+        return self._episode.observe(), self._show({})
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if not self.running:
             raise gym.error.ResetNeeded("no episode is running: call reset()")
-        actions = read_actions(action, (self.problem.action_size,))[None]
-        require_finite(actions)
-        inputs = self.problem.inputs_from(actions)
-        step = self._episodes.advance(inputs)
-        self.elapsed, self.last_input = self.elapsed + 1, inputs[0].copy()
-        succeeded, failed = bool(step.succeeded[0]), bool(step.failed[0])
-        info: dict[str, Any] = {"cost": float(failed), "input": inputs[0]}
-        self.running = not (succeeded or failed)
-        if not self.running:
-            info["is_success"] = succeeded
-        observation = self._episodes.observe()[0]
-        return observation, float(step.rewards[0]), not self.running, False, self._show(info)
+        episode, given = self._episode, read_actions(action, self._action_shape).tolist()
+        if not all(map(math.isfinite, given)):
+            raise InputError(NOT_FINITE)
+        inputs = self._actions.inputs_from(given)
+        reward = episode.advance(inputs)
+        self.elapsed, self.last_input = self.elapsed + 1, inputs
+        info: dict[str, Any] = {"cost": float(episode.failed), "input": np.array(inputs)}
+        if ended := episode.succeeded or episode.failed:
+            self.running, info["is_success"] = False, episode.succeeded
+        return episode.observe(), reward, ended, False, self._show(info)
 
     def _show(self, info: dict[str, Any]) -> dict[str, Any]:
-        info.update(state=self.state, elapsed=self.elapsed, in_range=self.in_range)
+        episode = self._episode
+        info["state"] = state = np.array(episode.state)
+        info["elapsed"], info["in_range"] = self.elapsed, episode.in_range
         if self.problem.sensor is not None:
             info["reading"] = self.reading
-        episodes = self._episodes
-        self.trails.extend([0], episodes.states, episodes.steps, self.metadata["render_fps"])
+        if self.render_mode is not None:
+            steps = np.array([episode.steps])
+            self.trails.extend([0], state[None], steps, self.metadata["render_fps"])
         return info
 
     def render(self) -> Any:
@@ -165,7 +171,7 @@ def spaces_of(problem: Problem) -> tuple[gym.spaces.Box, gym.Space[Any]]:
 def read_actions(actions: Any, shape: tuple[int, ...]) -> Floats:
     """Actions as float64. The last axis may be left out where there is one input."""
     try:
-        array = np.asarray(actions, dtype=np.float64)
+        array = np.asarray(actions, np.float64)
     except (TypeError, ValueError):
         raise InputError(f"the action must be an array of numbers, got {actions!r}") from None
     if array.shape == shape:
@@ -173,8 +179,3 @@ def read_actions(actions: Any, shape: tuple[int, ...]) -> Floats:
     if (*array.shape, 1) == shape:
         return array[..., None]
     raise InputError(f"the action has shape {array.shape}, expected {shape}")
-
-
-def require_finite(actions: Floats) -> None:
-    if not np.isfinite(actions).all():
-        raise InputError("the action is NaN or infinite (a shield would replace it)")

@@ -11,9 +11,10 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
-from safe_envs.envs.episodes import Episodes, merge_pins
+from safe_envs.envs.draws import merge_pins
+from safe_envs.envs.episodes import Episodes
 from safe_envs.envs.rewards import RewardFunction
-from safe_envs.envs.single import problem_for_env, read_actions, require_finite, spaces_of
+from safe_envs.envs.single import NOT_FINITE, problem_for_env, read_actions, spaces_of
 from safe_envs.envs.trails import RENDER_METADATA, Trails
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats
@@ -107,7 +108,8 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         actions = read_actions(actions, (self.num_envs, self.problem.action_size))
         if any_resetting:
             actions = np.where(resetting[:, None], 0.0, actions)
-        require_finite(actions)
+        if not np.isfinite(actions).all():
+            raise InputError(NOT_FINITE)
         inputs = self.problem.inputs_from(actions)
         step = self._episodes.advance(inputs)
         self._elapsed += 1

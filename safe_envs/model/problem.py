@@ -267,16 +267,20 @@ class Problem:
         domain = self.domain
         observations = np.empty((len(states), domain.dimension + 1), dtype=np.float32)
         scaled = (states - domain.centre) / domain.radius
-        observations[:, :-1] = np.fmin(np.fmax(scaled, -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
+        if not np.abs(scaled).max(initial=0.0) <= OBSERVATION_LIMIT:
+            scaled = np.fmin(np.fmax(scaled, -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
+        observations[:, :-1] = scaled
         observations[:, -1] = 1 - steps / self.task.horizon
         return observations
 
     def running_cost(self, inputs: Floats) -> Floats:
-        origin, weights = self._cost_terms
-        return (np.square(inputs) if self.cost == "effort" else inputs - origin) @ weights
+        origin, weights = self.cost_terms
+        used = np.square(inputs) if self.cost == "effort" else inputs - origin
+        return np.asarray(used.dot(weights))
 
     @cached_property
-    def _cost_terms(self) -> tuple[Floats, Floats]:
+    def cost_terms(self) -> tuple[Floats, Floats]:
+        """The inputs that consume nothing, and each input's weight."""
         box = self.system.inputs.bounding_box
         worst = box.extent**2 if self.cost == "effort" else 2 * box.radius
         total = 0.0 if self.cost == "none" else _TOTAL_COST

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import le
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from safe_envs.support.errors import InputError, as_count
 from safe_envs.support.limits import MAX_BOXES, MAX_HORIZON
 
 _PAIRS = 2**20  # Of a box and a goal or an obstacle, compared at once.
+_FEW_BOXES = 24  # Beyond so many, arrays test one state sooner than a loop does.
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +113,30 @@ class Task:
             return safe & over, ~safe
         succeeded = safe & self.is_goal(states, states)
         return succeeded, ~safe | (over & ~succeeded)
+
+    def outcome_of_one(self, state: list[float], steps: int) -> tuple[bool, bool]:
+        """`outcome`, which is asked only where the episode may have ended."""
+        until, low, high, ends = self._open_ground
+        if steps < until and all(map(le, low, state)) and all(map(le, state, high)):
+            for low, high in ends:
+                if all(map(le, low, state)) and all(map(le, state, high)):
+                    break
+            else:
+                return False, False
+        succeeded, failed = self.outcome(np.array(state), steps)
+        return bool(succeeded), bool(failed)
+
+    @cached_property
+    def _open_ground(self) -> tuple[int, list[float], list[float], list[list[list[float]]]]:
+        """A step, two corners and some boxes. Before that step, no episode ends between the
+        corners and outside the boxes."""
+        ends = [each.bounding_box for each in self.obstacles]
+        ends += self.goal if self.ends_at_goal else ()
+        if not isinstance(self.safe, Box) or len(ends) > _FEW_BOXES:
+            return 0, [], [], []
+        until = self.horizon if self.hold_from is None else self.hold_from
+        boxes = [[box.low.tolist(), box.high.tolist()] for box in ends]
+        return until, self.safe.low.tolist(), self.safe.high.tolist(), boxes
 
 
 def _any_box(boxes: Floats, below: Callable[..., Bools], first: Floats, second: Floats) -> Bools:

@@ -9,7 +9,7 @@ import numpy as np
 from safe_envs.model.problem import Problem
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Bools, Floats, Ints
-from shield.core.compiled import kernel
+from shield.core.compiled import lean_kernel
 
 # Bits of what `admit` returns.
 BAD_STATE, BAD_INPUT = 1, 2
@@ -44,7 +44,7 @@ class Batch(NamedTuple):
         self.ended[decided], self.pending[decided] = True, False
 
 
-@kernel
+@lean_kernel
 def admit(batch: Batch, low: Floats, high: Floats) -> int:
     """Copy the caller's arrays, with finite states and with inputs between `low` and `high`."""
     found = 0
@@ -66,7 +66,7 @@ def admit(batch: Batch, low: Floats, high: Floats) -> int:
     return found
 
 
-@kernel
+@lean_kernel
 def advance(batch: Batch, horizon: int) -> None:
     """Note the step that each pending row takes, and move its clock."""
     size = batch.states.shape[1]

@@ -16,7 +16,7 @@ from safe_envs.model.plants.uncertainty import Factor
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.core.batch import Batch
-from shield.core.compiled import Binding, bound, inner, kernel
+from shield.core.compiled import Binding, bound, inner, lean_kernel
 from shield.core.enclosure import HIGH, LOW, Enclosure, enclose_under, start_from
 from shield.core.noise_quantiles import NoiseQuantiles
 from shield.core.proof import cast_margin
@@ -103,7 +103,7 @@ def _enclose_step(test: Test, enclosure: Enclosure, before: Floats, state: Float
         reach[LOW, axis], reach[HIGH, axis] = low + shift - error, high + shift + error
 
 
-@kernel
+@lean_kernel
 def _update(
     test: Test, enclosure: Enclosure | None, batch: Batch, evidence: Floats, alarm: Bools
 ) -> int:

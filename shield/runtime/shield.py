@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safe_envs.model.choices import Choices
 from safe_envs.model.noise import Sampler
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Bools, Floats
@@ -63,6 +63,8 @@ class Shield(Binding):
         self._task, self._inputs = certificate.proof.problem.task, certificate.problem.system.inputs
         self._system = certificate.problem.system
         self._is_box = isinstance(self._inputs, Box)
+        points = self._inputs.points.tolist() if isinstance(self._inputs, Choices) else []
+        self._choices = set(map(tuple, points))
         self._shape: tuple[int, ...] | None = None
         self._is_unwatched = False  # Whether the monitor may have a transition still to see.
         self._warned: set[str] = set()
@@ -81,24 +83,40 @@ class Shield(Binding):
             self._prepare_for(as_floats(x0, "the state").shape)
         self._check_sampler()
         batch = self._load(x0, mask)
+        is_alone = self._is_single and mask is None
+        lowest = self._start_one(batch) if is_alone else self._start_rows(batch)
+        if "short" not in self._warned and lowest < self.probability:
+            self.warn_once(
+                "short",
+                f"a start is certified at only {shown(lowest)}, so that is the promise in "
+                f"place of {self.probability:g}{self._sample_hint()}",
+            )
+        return self.promise
+
+    def _start_rows(self, batch: Batch) -> float:
+        """Returns the lowest promise."""
         rows = batch.mask.nonzero()[0]
         starts = batch.x.take(rows, axis=0)
         if not np.isfinite(starts).all():
             raise InputError(_BAD_STATE)
-        succeeded, failed = self._task.outcome(starts, 0)
+        succeeded, failed = self._task.outcome(np.asfortranarray(starts), 0)
         bounds, undecided = succeeded.astype(np.float64), ~(succeeded | failed)
         batch.states[rows], batch.steps[rows], batch.ended[rows] = starts, 0, ~undecided
         batch.unwatched[rows] = self._alarm[rows] = False
         bounds[undecided] = self.guard.start(rows[undecided], self.probability)
         self._promise[rows] = promise = np.minimum(bounds, self.probability)
         self.guard.slack[rows[~undecided]] = (bounds - promise)[~undecided]
-        if "short" not in self._warned and (promise < self.probability).any():
-            self.warn_once(
-                "short",
-                f"a start is certified at only {shown(promise.min())}, so that is the promise in "
-                f"place of {self.probability:g}{self._sample_hint()}",
-            )
-        return self.promise
+        return float(promise.min(initial=1.0))
+
+    def _start_one(self, batch: Batch) -> float:
+        """`_start_rows` for one finite state, with no rows to sort out if it is undecided."""
+        if any(self._task.outcome_of_one(batch.x[0].tolist(), 0)):
+            return self._start_rows(batch)
+        batch.states[...], batch.steps[0] = batch.x, 0
+        batch.ended[0] = batch.unwatched[0] = self._alarm[0] = False
+        start: float = self.guard.start(np.zeros(1, dtype=np.int64), self.probability).item()
+        self._promise[0] = promise = min(start, self.probability)
+        return promise
 
     def _check_sampler(self) -> None:
         """A function may read settings that change. The monitor misses a slight change."""
@@ -139,7 +157,7 @@ class Shield(Binding):
         self.guard.commit()
         self._advance()
         if self._is_single:
-            return Decision(batch.inputs.flatten(), batch.changed.item())
+            return Decision(batch.inputs[0].copy(), batch.changed.item())
         return Decision(batch.inputs.copy(), batch.changed.copy())
 
     def control(self, x: ArrayLike, mask: ArrayLike | None = None) -> Floats:
@@ -157,7 +175,8 @@ class Shield(Binding):
         batch = self._batch
         if found & BAD_STATE:
             raise InputError(_BAD_STATE)
-        if not self._is_box:
+        is_choice = self._is_single and tuple(batch.inputs[0].tolist()) in self._choices
+        if not (self._is_box or is_choice):
             outside = ~self._inputs.contains(batch.inputs)
             batch.inputs[outside] = self._inputs.nearest(batch.inputs[outside])
             batch.changed[outside & batch.mask] = True
@@ -191,28 +210,30 @@ class Shield(Binding):
     @property
     def promise(self) -> Any:
         """The probability of success that is promised, under the certificate's assumptions."""
-        return self._each("_promise")
+        self._require_episode()
+        return self._promise.item() if self._is_single else self._promise.copy()
 
     @property
     def slack(self) -> Any:
         """The probability that the agent may still gamble with."""
-        return self._each("guard.slack")
+        self._require_episode()
+        return self.guard.slack.item() if self._is_single else self.guard.slack.copy()
 
     @property
     def step(self) -> Any:
         """The step that the next `filter` decides; it stops at the last one."""
-        return self._each("_batch.steps")
+        self._require_episode()
+        return self._batch.steps.item() if self._is_single else self._batch.steps.copy()
 
     @property
     def alarm(self) -> Any:
         """Whether this episode's transitions have contradicted the model, voiding the promise."""
-        return self._each("_alarm")
+        self._require_episode()
+        return self._alarm.item() if self._is_single else self._alarm.copy()
 
-    def _each(self, name: str) -> Any:
+    def _require_episode(self) -> None:
         if self._shape is None:
             raise InputError(_NO_EPISODE)
-        array = attrgetter(name)(self)
-        return array.item() if self._is_single else array.copy()
 
     def _watch(self, mask: ArrayLike | None) -> None:
         self._is_unwatched &= mask is not None
@@ -287,7 +308,7 @@ class Shield(Binding):
 def _write(rows: Floats, value: ArrayLike, shape: tuple[int, ...], field: str) -> None:
     """The last axis may be left out where it has one entry."""
     try:
-        array = np.asarray(value, dtype=np.float64)
+        array = np.asarray(value, np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{field} must be an array of numbers, got {value!r}") from None
     if array.shape == shape:

@@ -15,6 +15,7 @@ from gymnasium.wrappers import ClipAction, RescaleAction
 from numpy.typing import ArrayLike
 
 from safe_envs.benchmarks.classic_control import GYMNASIUM_MODELS, read_state
+from safe_envs.envs.episode import ActionMap
 from safe_envs.envs.single import PlantEnv
 from safe_envs.model.choices import Choices
 from safe_envs.model.problem import Problem
@@ -47,7 +48,8 @@ class Adapter(ABC):
         self._unwrapped: Any = env.unwrapped
         self._problem = shield.certificate.problem
         self.facts: dict[str, Any] = {}
-        self.action_size = self._problem.action_size
+        self.action_size, self._actions = self._problem.action_size, ActionMap(self._problem)
+        self._state_shape = (self._problem.system.state_dimension,)
         self._attach()
 
     @abstractmethod
@@ -56,6 +58,10 @@ class Adapter(ABC):
 
     @abstractmethod
     def inputs_for(self, actions: Floats) -> Floats: ...
+
+    def proposal_for(self, action: Floats) -> Any:
+        """`inputs_for` one action."""
+        return self.inputs_for(action)
 
     @abstractmethod
     def action_for(self, inputs: Floats) -> Any: ...
@@ -98,15 +104,15 @@ class Adapter(ABC):
         self.state, self.steps, self._first, self.is_valid = state, 0, self._meter.elapsed, True
         self._shield.reset(state)
 
-    def _check_step(self, inputs: Floats, expected: bytes) -> None:
+    def _check_step(self, inputs: Floats, arrived_as_sent: bool) -> None:
         self.steps += 1
         if self._meter.elapsed != self._first + self.steps:
             raise InputError(stack.CLOCK_CHANGED)
-        if self._meter.last_input.tobytes() != expected:
+        if not arrived_as_sent:
             stack.require_applied(self._problem, self._applied(), inputs)
 
     def _applied(self) -> Floats:
-        return self._meter.last_input  # type: ignore[no-any-return]
+        return np.array(self._meter.last_input)
 
     def _void(self, message: str) -> None:
         self.is_valid = False
@@ -115,9 +121,14 @@ class Adapter(ABC):
     def _read(self) -> Floats:
         if self._reader is None:
             return self._unwrapped.reading  # type: ignore[no-any-return]
-        state = np.array(as_floats(self._reader(self._unwrapped), "the state"), ndmin=1)
-        require_shape(state, (self._problem.system.state_dimension,), "what state= returns")
-        return self._problem.system.wrap(state)
+        state: Any = self._reader(self._unwrapped)
+        is_plain = type(state) is np.ndarray and state.dtype == np.float64
+        if not (
+            is_plain and state.shape == self._state_shape and math.isfinite(sum(state.tolist()))
+        ):
+            state = np.array(as_floats(state, "the state"), ndmin=1)
+            require_shape(state, self._state_shape, "what state= returns")
+        return self._problem.system.wrap(state.copy())
 
 
 def adapter_for(env: gym.Env[Any, Any], shield: Shield, reader: StateReader | None) -> Adapter:
@@ -142,8 +153,13 @@ class OwnEnv(Adapter):
     def inputs_for(self, actions: Floats) -> Floats:
         return inputs_for(self._problem, actions)
 
+    def proposal_for(self, action: Floats) -> Any:
+        given = action.tolist()
+        is_finite = math.isfinite(sum(given))
+        return self._actions.inputs_from(given) if is_finite else self.inputs_for(action)
+
     def action_for(self, inputs: Floats) -> Any:
-        return self._problem.actions_from(inputs)
+        return self._actions.action_from(inputs)
 
     def _start(self, state: Floats) -> None:
         if self._meter.elapsed:
@@ -153,7 +169,7 @@ class OwnEnv(Adapter):
 
     def step(self, inputs: Floats, unchanged: Floats | None) -> Transition:
         result = self._env.step(self.action_for(inputs) if unchanged is None else unchanged)
-        self._check_step(inputs, inputs.tobytes())
+        self._check_step(inputs, self._meter.last_input == inputs.tolist())
         self.state, self.is_valid = self._read(), self.is_valid and self._unwrapped.in_range
         if (result[2] or result[3]) and self._unwrapped.running:
             self._void(stack.ENDED_EARLY)
@@ -258,10 +274,17 @@ class ForeignEnv(Adapter):
                 + ", ".join(f"{each:g}" for each in actions.flat[:10])
             ) from None
 
+    def proposal_for(self, action: Floats) -> Any:
+        if self._first_choice is None:
+            return action
+        return self._actions.choices.get(action.item() - self._first_choice) or self.inputs_for(
+            action
+        )
+
     def action_for(self, inputs: Floats) -> Any:
         if self._first_choice is None:
             return inputs.astype(self._dtype)
-        return np.int64(self._problem.actions_from(inputs) + self._first_choice)
+        return np.int64(self._actions.action_from(inputs) + self._first_choice)
 
     def _applied(self) -> Floats:
         try:
@@ -272,7 +295,7 @@ class ForeignEnv(Adapter):
     def _start(self, state: Floats) -> None:
         super()._start(state)
         self.is_valid = not self._is_converted
-        self._first_outcome = self._problem.as_seen.task.outcome(state, 0)
+        self._first_outcome = self._problem.as_seen.task.outcome_of_one(state.tolist(), 0)
         self.facts["truncated"] = False
 
     def step(self, inputs: Floats, unchanged: Floats | None) -> Transition:
@@ -286,7 +309,7 @@ class ForeignEnv(Adapter):
             # A wrapper above the recorder may have moved the state, or ended the episode.
             result = self._finish(result, is_again=True)
         try:
-            self._check_step(inputs, expected)
+            self._check_step(inputs, self._meter.last_input.tobytes() == expected)
         except InputError as error:
             self._note_conversion(str(error))
         if self.facts["truncated"]:
@@ -307,9 +330,9 @@ class ForeignEnv(Adapter):
         # A start can decide the task already, and the shield then guards no step.
         succeeded, failed = self._first_outcome
         if not (succeeded or failed):
-            succeeded, failed = task.outcome(self.state, self.steps + 1)
+            succeeded, failed = task.outcome_of_one(self.state.tolist(), self.steps + 1)
         if terminated and not (succeeded or failed):
-            succeeded = self._may_have_arrived()
+            succeeded = bool(self._may_have_arrived())
         self._is_decided = bool(succeeded or failed)
         if self._is_decided and not (terminated or truncated):
             self.facts["truncated"] = truncated = True

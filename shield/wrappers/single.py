@@ -97,6 +97,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             if not isinstance(problem, Problem):
                 raise InputError(f"problem must be a Problem, got {type(problem).__name__}")
             require_certificate_for(problem, certificate)
+        self._widths = input_widths(self._problem).tolist()
         self._adapter = adapter_for(env, self.shield, reader)
         show_funnels(env, self.shield)
         self._observes_slack = observe_slack
@@ -121,7 +122,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     def step(self, action: Any) -> Transition:
         state, problem, adapter = self._running_state(), self._problem, self._adapter
         given = read_actions(action, (adapter.action_size,))
-        proposed = adapter.inputs_for(given)
+        proposed = adapter.proposal_for(given)
         inputs, intervened = self.shield.filter(state, proposed)
         # The shield has moved on, so a step that raises cannot be tried again.
         self._is_running = False
@@ -129,11 +130,18 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         observation, reward, terminated, truncated, info = result
         self.shield.observe(adapter.state)
         self._is_running = not (terminated or truncated)
-        correction = float(corrections(problem, proposed, inputs)) if intervened else 0.0
+        correction = self._correction(proposed, inputs) if intervened else 0.0
         info = self._info(info, intervened, correction)
         if correction and self._penalty:
             reward = float(reward) - self._penalty * correction
         return self._observation(observation), reward, terminated, truncated, info
+
+    def _correction(self, proposed: Any, applied: Floats) -> float:
+        """`corrections` for one input."""
+        largest = 0.0
+        for old, new, width in zip(proposed, applied.tolist(), self._widths, strict=True):
+            largest = max(largest, abs(new - old) / width if abs(new - old) < width else 1.0)
+        return float(largest)
 
     def allowed(self, actions: ArrayLike) -> Bools:
         """Which of `actions`, one to a row, the next `step` would let through."""
@@ -183,7 +191,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         own = shield_info(
             self.shield, intervened, correction, self._penalty, self._adapter.is_valid
         )
-        return {**info, "shield": own | self._adapter.facts}
+        own.update(self._adapter.facts)
+        return {**info, "shield": own}
 
 
 def shield_info(
@@ -219,9 +228,13 @@ def checked_penalty(penalty: Any) -> float:
     return float(penalty)
 
 
+def input_widths(problem: Problem) -> Floats:
+    return np.maximum(2 * problem.system.inputs.bounding_box.radius, 1e-300)
+
+
 def corrections(problem: Problem, proposed: Floats, applied: Floats) -> Any:
     """The largest move of any input as a share of its range; 1 for a proposal that is NaN."""
-    width = np.maximum(2 * problem.system.inputs.bounding_box.radius, 1e-300)
+    width = input_widths(problem)
     return (np.fmin(np.abs(applied - proposed), width) / width).max(axis=-1)
 
 

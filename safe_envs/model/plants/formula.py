@@ -90,6 +90,9 @@ class FormulaPlant:
             moved[:, axis] = value
         return moved
 
+    def step_one(self, state: list[float], inputs: list[float], coefficients: Floats) -> Floats:
+        return np.array(self.tape.run(POINTS, [*state, *inputs, *coefficients]), dtype=np.float64)
+
     def enclose(self, states: Bounds, inputs: Bounds, splits: Sequence[int] = ()) -> Bounds:
         """`splits` cuts each parameter's range into so many pieces. NaN may mean anywhere."""
         found = []

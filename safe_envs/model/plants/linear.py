@@ -58,6 +58,9 @@ class LinearPlant:
         moved: Floats = np.einsum("...ij,...j->...i", coefficients[..., :-1], stacked)
         return moved + coefficients[..., -1]
 
+    def step_one(self, state: list[float], inputs: list[float], coefficients: Floats) -> Floats:
+        return coefficients.dot([*state, *inputs, 1.0])  # type: ignore[no-any-return]
+
     def enclose(self, states: Bounds, inputs: Bounds) -> Bounds:
         low, high = (np.c_[x, u, np.ones(len(x))].T for x, u in zip(states, inputs, strict=True))
         centre, radius, size = (low + high) / 2, (high - low) / 2, np.maximum(-low, high)

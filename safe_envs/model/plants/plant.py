@@ -29,6 +29,9 @@ class Plant(Protocol):
     def step(self, states: Floats, inputs: Floats, coefficients: Floats) -> Floats:
         """The successors of a batch, with coefficients for each row or one set for all."""
 
+    def step_one(self, state: list[float], inputs: list[float], coefficients: Floats) -> Floats:
+        """`step` for one state, to rounding, with the least overhead."""
+
     def enclose(self, states: Bounds, inputs: Bounds) -> Bounds:
         """Boxes that hold every successor, whatever the parameters within their ranges."""
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.core.batch import Batch
-from shield.core.compiled import Binding, bound, kernel
+from shield.core.compiled import Binding, bound, lean_kernel
 from shield.core.fallback import BestEffort
 from shield.core.guard import broken_certificate
 from shield.core.proof import ValueFunctions
@@ -59,7 +59,7 @@ class SlackGuard(Binding):
         self._charge = bound(_charge, own)
 
     def start(self, rows: Ints, probability: float) -> Floats:
-        values = self._proof.values(self._batch.states[rows], self._batch.steps[rows])
+        values = self._proof.values(self._batch.states.take(rows, 0), self._batch.steps[rows])
         self.slack[rows] = values - np.minimum(values, probability)
         return values
 
@@ -95,7 +95,7 @@ class SlackGuard(Binding):
         return self._proof.best_controls(self._batch.states[rows], self._batch.steps[rows])
 
 
-@kernel
+@lean_kernel
 def _thresholds(own: Accounts, steps: Ints, horizon: int, live: Bools) -> bool:
     """Fill `enough`. True if a live row's value is 0 or 1, so that its task may have ended."""
     may_have_ended = False
@@ -106,11 +106,13 @@ def _thresholds(own: Accounts, steps: Ints, horizon: int, live: Bools) -> bool:
     return may_have_ended
 
 
-@kernel
+@lean_kernel
 def _charge(own: Accounts) -> int:
     """Let each refused row pass if its Q is enough. Returns how many stay refused."""
+    refused = 0
     for row in range(len(own.q)):
         if own.refused[row] and own.q[row] >= own.enough[row]:
             own.refused[row] = False
             own.slack[row] = max(own.slack[row] + (own.q[row] - own.values[row]), 0.0)
-    return own.refused.sum()
+        refused += own.refused[row]
+    return refused
