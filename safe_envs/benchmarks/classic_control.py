@@ -23,6 +23,7 @@ _POLE_LIMIT = 12 * 2 * np.pi / 360
 _WALL, _TOP, _FASTEST = -1.2, 0.6, 0.07
 _ROUNDING = 1e-6  # Some ten float32 roundings of a number near 1.
 _MASS = (0.9, 1.1)
+_NUMBERS = float, int, np.number
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,7 @@ class GymnasiumModel:
         for name, wanted in self.assumed.items():
             found = getattr(env, name, None)
             if isinstance(wanted, tuple):
-                if not (
-                    isinstance(found, int | float | np.number) and wanted[0] <= found <= wanted[1]
-                ):
+                if not (isinstance(found, _NUMBERS) and wanted[0] <= found <= wanted[1]):
                     return (
                         f"its {name} is {found!r}, outside the model's {wanted[0]} to {wanted[1]}"
                     )

@@ -91,10 +91,9 @@ class Episode:
 
     def observe(self) -> Any:
         """As `Problem.observe`."""
-        limit, scales, entries = OBSERVATION_LIMIT, self._scales, []
-        for axis, value in enumerate(self.reading):
-            centre, radius = scales[axis]
-            scaled = (value - centre) / radius
+        limit, reading, entries = OBSERVATION_LIMIT, self.reading, []
+        for axis, centre, radius in self._scales:
+            scaled = (reading[axis] - centre) / radius
             entries.append(limit if scaled > limit else scaled if scaled > -limit else -limit)
         entries.append(1 - self.steps / self._problem.task.horizon)
         return np.array(entries, np.float32)
@@ -118,7 +117,7 @@ class ActionMap:
             chosen = self.choices.get(action[0])
             return chosen or self._problem.inputs_from(np.array([action]))[0].tolist()
         inputs = []
-        for axis, (centre, radius, low, high) in enumerate(self._axes):
+        for axis, centre, radius, low, high in self._axes:
             value = centre + radius * action[axis]
             inputs.append(low if value < low else high if value > high else value)
         return inputs
@@ -128,5 +127,6 @@ class ActionMap:
         return self._problem.actions_from(inputs) if index is None else np.int64(index)
 
 
-def _by_axis(*vectors: Floats) -> list[tuple[float, ...]]:
-    return list(zip(*(each.tolist() for each in vectors), strict=True))
+def _by_axis(*vectors: Floats) -> list[tuple[Any, ...]]:
+    """Each axis with its entry of each vector."""
+    return [(axis, *entries) for axis, entries in enumerate(np.column_stack(vectors).tolist())]

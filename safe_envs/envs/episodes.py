@@ -45,7 +45,7 @@ class Episodes:
         self.points = np.tile(system.nominal_point, (count, 1))
         shape = count, *system.nominal_coefficients.shape
         self.coefficients = np.zeros(shape, order="F" if count > states else "C")
-        self.disturbances = np.zeros((count, states))
+        self.disturbances = np.zeros_like(self.states)
         self.in_range = np.ones(count, dtype=np.bool_)
         self._noise = np.zeros((count, horizon, states))
         self._decided = np.zeros(count, dtype=np.bool_)
@@ -85,9 +85,9 @@ class Episodes:
         task, moving = self.problem.task, ~self._decided
         # A row past its horizon reads the next row's noise, and does not move.
         noise = self._noise.reshape(-1, self.states.shape[1])
-        pushes = self.disturbances + noise.take(self._first_noise + self.steps, 0, mode="clip")
+        noise = noise.take(self._first_noise + self.steps, axis=0, mode="clip")
         moved = self.problem.system.plant.step(self.states, inputs, self.coefficients)
-        moved += np.asfortranarray(pushes)
+        moved += np.add(self.disturbances, noise, order="F")
         own = None if self._reward is None else self._own_rewards(self._reward, inputs, moved)
         np.copyto(self.states, self.problem.system.wrap(moved), where=moving[:, None])
         self.steps += moving

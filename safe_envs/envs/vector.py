@@ -102,7 +102,7 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
 
     def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         resetting = self._ended
-        any_resetting = resetting.any()
+        any_resetting = np.count_nonzero(resetting) > 0
         if not self._started or (any_resetting and self._mode is AutoresetMode.DISABLED):
             raise gym.error.ResetNeeded("an env has no episode running: call reset()")
         actions = read_actions(actions, (self.num_envs, self.problem.action_size))
@@ -119,10 +119,10 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         self._ended = ended.copy()
         if any_resetting:
             self._restart(resetting, self._pins)
-        everyone = np.ones(self.num_envs, dtype=np.bool_)
+        everyone = moved | resetting
         info = masked({"cost": failed.astype(np.float64), "input": inputs}, moved)
         info |= masked(self._state_info(), everyone)
-        if ended.any():
+        if np.count_nonzero(ended):
             info |= masked({"is_success": succeeded}, ended)
             if self._mode is AutoresetMode.SAME_STEP:
                 info = self._reset_in_step(ended, info)
@@ -169,4 +169,7 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
 
 def masked(values: dict[str, Any], mask: Bools) -> dict[str, Any]:
     """Gymnasium's vector info: beside each key, `_key` says which envs have it."""
-    return values | {f"_{key}": mask.copy() for key in values}
+    result = values.copy()
+    for key in values:
+        result["_" + key] = mask.copy()
+    return result

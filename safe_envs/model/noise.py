@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from safe_envs.model.log import Log, require_log
 from safe_envs.model.sets import Box, require_set
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Floats, loop_order
 from safe_envs.support.errors import InputError, as_floats, require_shape
 from safe_envs.support.portable import Portable
 
@@ -56,7 +56,7 @@ class Gaussian:
     def deviation(self) -> Floats:
         return np.sqrt(np.abs(np.diag(self.covariance)))
 
-    @property
+    @cached_property
     def is_independent(self) -> bool:
         return not (self.covariance - np.diag(np.diag(self.covariance))).any()
 
@@ -76,9 +76,12 @@ class Gaussian:
         return np.asarray(self.deviation[:, None] * root)
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        standard = rng.standard_normal((count, self.dimension))
-        draws = standard * self.deviation if self.is_independent else standard @ self.factor.T
-        return draws + self.mean
+        draws, order = rng.standard_normal((count, self.dimension)), loop_order(self.dimension)
+        if self.is_independent:
+            np.multiply(draws, self.deviation, out=draws, order=order)
+        else:
+            draws = draws @ self.factor.T
+        return np.add(draws, self.mean, out=draws, order=order)
 
     def select(self, axes: list[int]) -> Gaussian:
         return Gaussian(self.covariance[np.ix_(axes, axes)], self.mean[axes])

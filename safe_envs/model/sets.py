@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_envs.support.arrays import Bools, Floats
+from safe_envs.support.arrays import Bools, Floats, loop_order
 from safe_envs.support.errors import InputError, as_count, as_floats
 from safe_envs.support.limits import MAX_POLYTOPE_DIMENSION, MAX_POLYTOPE_VERTICES, MAX_VERTICES
 
@@ -97,7 +97,8 @@ class Box:
         return np.minimum(np.maximum(points, self.low), self.high)
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        return self.nearest(self.low + 2 * self.radius * rng.random((count, self.dimension)))
+        shares = np.asarray(rng.random((count, self.dimension)), order=loop_order(self.dimension))
+        return np.ascontiguousarray(self.nearest(self.low + 2 * self.radius * shares))
 
     def sample_corners(self, rng: np.random.Generator, count: int) -> Floats:
         return np.where(rng.random((count, self.dimension)) < 0.5, self.low, self.high)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from operator import le
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from safe_envs.support.errors import InputError, as_count
 from safe_envs.support.limits import MAX_BOXES, MAX_HORIZON
 
 _PAIRS = 2**20  # Of a box and a goal or an obstacle, compared at once.
-_FEW_BOXES = 24  # Beyond so many, arrays test one state sooner than a loop does.
+_Sides = list[tuple[int, float, float]]  # Of a box: each axis with its two ends.
+_FEW_BOXES = 64  # Beyond so many, arrays test one state sooner than a loop does.
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,10 +116,10 @@ class Task:
 
     def outcome_of_one(self, state: list[float], steps: int) -> tuple[bool, bool]:
         """`outcome`, which is asked only where the episode may have ended."""
-        until, low, high, ends = self._open_ground
-        if steps < until and all(map(le, low, state)) and all(map(le, state, high)):
-            for low, high in ends:
-                if all(map(le, low, state)) and all(map(le, state, high)):
+        until, safe, ends = self._open_ground
+        if steps < until and _is_within(safe, state):
+            for box in ends:
+                if _is_within(box, state):
                     break
             else:
                 return False, False
@@ -127,16 +127,25 @@ class Task:
         return bool(succeeded), bool(failed)
 
     @cached_property
-    def _open_ground(self) -> tuple[int, list[float], list[float], list[list[list[float]]]]:
-        """A step, two corners and some boxes. Before that step, no episode ends between the
-        corners and outside the boxes."""
+    def _open_ground(self) -> tuple[int, _Sides, list[_Sides]]:
+        """Before this step, no episode ends within the first box and outside all the others."""
         ends = [each.bounding_box for each in self.obstacles]
         ends += self.goal if self.ends_at_goal else ()
         if not isinstance(self.safe, Box) or len(ends) > _FEW_BOXES:
-            return 0, [], [], []
+            return 0, [], []
         until = self.horizon if self.hold_from is None else self.hold_from
-        boxes = [[box.low.tolist(), box.high.tolist()] for box in ends]
-        return until, self.safe.low.tolist(), self.safe.high.tolist(), boxes
+        return until, _sides_of(self.safe), [_sides_of(box) for box in ends]
+
+
+def _sides_of(box: Box) -> _Sides:
+    return list(zip(range(box.dimension), box.low.tolist(), box.high.tolist(), strict=True))
+
+
+def _is_within(sides: _Sides, state: list[float]) -> bool:
+    for axis, low, high in sides:  # noqa: SIM110 (a generator takes twice as long)
+        if not low <= state[axis] <= high:
+            return False
+    return True
 
 
 def _any_box(boxes: Floats, below: Callable[..., Bools], first: Floats, second: Floats) -> Bools:

@@ -23,6 +23,7 @@ from shield.runtime.monitor import Monitor
 FALSE_ALARM_RATE = 1e-6
 _BAD_STATE = "the state is NaN or infinite"
 _THOROUGH_RESETS = 64  # One reset of this many looks for a change in rare noise too.
+_FLOAT = np.dtype(np.float64)
 _NO_EPISODE = "the shield has no episode: call reset(x0), for all rows, first"
 
 
@@ -210,30 +211,30 @@ class Shield(Binding):
     @property
     def promise(self) -> Any:
         """The probability of success that is promised, under the certificate's assumptions."""
-        self._require_episode()
+        if self._shape is None:
+            raise InputError(_NO_EPISODE)
         return self._promise.item() if self._is_single else self._promise.copy()
 
     @property
     def slack(self) -> Any:
         """The probability that the agent may still gamble with."""
-        self._require_episode()
+        if self._shape is None:
+            raise InputError(_NO_EPISODE)
         return self.guard.slack.item() if self._is_single else self.guard.slack.copy()
 
     @property
     def step(self) -> Any:
         """The step that the next `filter` decides; it stops at the last one."""
-        self._require_episode()
+        if self._shape is None:
+            raise InputError(_NO_EPISODE)
         return self._batch.steps.item() if self._is_single else self._batch.steps.copy()
 
     @property
     def alarm(self) -> Any:
         """Whether this episode's transitions have contradicted the model, voiding the promise."""
-        self._require_episode()
-        return self._alarm.item() if self._is_single else self._alarm.copy()
-
-    def _require_episode(self) -> None:
         if self._shape is None:
             raise InputError(_NO_EPISODE)
+        return self._alarm.item() if self._is_single else self._alarm.copy()
 
     def _watch(self, mask: ArrayLike | None) -> None:
         self._is_unwatched &= mask is not None
@@ -308,7 +309,7 @@ class Shield(Binding):
 def _write(rows: Floats, value: ArrayLike, shape: tuple[int, ...], field: str) -> None:
     """The last axis may be left out where it has one entry."""
     try:
-        array = np.asarray(value, np.float64)
+        array = np.asarray(value, _FLOAT)
     except (TypeError, ValueError):
         raise InputError(f"{field} must be an array of numbers, got {value!r}") from None
     if array.shape == shape:

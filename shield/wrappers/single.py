@@ -232,10 +232,9 @@ def input_widths(problem: Problem) -> Floats:
     return np.maximum(2 * problem.system.inputs.bounding_box.radius, 1e-300)
 
 
-def corrections(problem: Problem, proposed: Floats, applied: Floats) -> Any:
+def corrections(widths: Floats, proposed: Floats, applied: Floats) -> Any:
     """The largest move of any input as a share of its range; 1 for a proposal that is NaN."""
-    width = input_widths(problem)
-    return (np.fmin(np.abs(applied - proposed), width) / width).max(axis=-1)
+    return (np.fmin(np.abs(applied - proposed), widths) / widths).max(axis=-1)
 
 
 def with_slack(space: gym.Space[Any]) -> gym.spaces.Box:

@@ -116,8 +116,7 @@ def spans(inputs: Box, space: Any) -> bool:
 
 def require_applied(problem: Problem, applied: Floats, certified: Floats) -> None:
     covered = INPUT_ROUNDING * problem.system.inputs.bounding_box.extent
-    if (
-        applied.size != certified.size
-        or not (np.abs(applied.reshape(certified.shape) - certified) <= covered).all()
+    if applied.size != certified.size or applied.size != np.count_nonzero(
+        np.abs(applied.reshape(certified.shape) - certified) <= covered
     ):
         raise InputError(ACTIONS_CHANGED)

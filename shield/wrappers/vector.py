@@ -21,6 +21,7 @@ from shield.wrappers.adapters import inputs_for, masks_of
 from shield.wrappers.single import (
     checked_penalty,
     corrections,
+    input_widths,
     shield_info,
     show_funnels,
     slack_share,
@@ -72,7 +73,8 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         self._states: Floats | None = None
         self._ended = np.zeros(self.num_envs, dtype=np.bool_)
         self._elapsed = np.zeros(self.num_envs, dtype=np.int64)
-        self._was_reset = False
+        self._everyone = np.ones(self.num_envs, dtype=np.bool_)
+        self._widths, self._was_reset = input_widths(self._problem), False
 
     @property
     def state(self) -> Floats:
@@ -121,28 +123,33 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         # The shield has moved on, so a step that raises cannot be tried again.
         self._states = None
         applied, correction = given.copy(), np.zeros(self.num_envs)
-        rows = (intervened | resetting).nonzero()[0]
         if problem.is_discrete:
             applied = problem.actions_from(inputs)
-        else:
-            applied[rows] = problem.actions_from(inputs[rows])
-        correction[rows] = corrections(problem, proposed[rows], inputs[rows]) * intervened[rows]
+        elif len(rows := (intervened | resetting).nonzero()[0]):
+            applied[rows] = problem.actions_from(inputs.take(rows, axis=0))
+        if len(rows := intervened.nonzero()[0]):
+            correction[rows] = corrections(
+                self._widths, proposed.take(rows, 0), inputs.take(rows, 0)
+            )
         observations, rewards, terminated, truncated, info = self.env.step(applied)
-        ended, everyone = terminated | truncated, np.ones_like(resetting)
+        ended, everyone = terminated | truncated, self._everyone
         self._elapsed += 1
         if self._mode is AutoresetMode.SAME_STEP and ended.any():
             self._close_episodes(info, ended, inputs, intervened, correction)
             starting, self._ended = ended, np.zeros_like(ended)
         else:
             starting, self._ended = resetting, ended
-        self._elapsed[starting] = 0
+        going = ~starting
+        if any_starting := np.count_nonzero(starting):
+            self._elapsed[starting] = 0
+            intervened = intervened & going
         _require_clock(info, everyone, self._elapsed)
-        self._require_applied(info, ~starting, inputs)
+        self._require_applied(info, going, inputs)
         self._states = np.array(_entry(info, self._seen))
-        if starting.any():
+        if any_starting:
             guard.reset(self._states, starting)
         guard.observe(self._states)
-        self._report(info, everyone, intervened & ~starting, correction * ~starting, self._ended)
+        self._report(info, everyone, intervened, correction * going, self._ended)
         rewards = rewards - self._penalty * correction if self._penalty else rewards
         return self._observations(observations), rewards, terminated, truncated, info
 
@@ -153,9 +160,10 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
             raise InputError(stack.CLOCK_CHANGED)
 
     def _require_applied(self, info: dict[str, Any], rows: Bools, inputs: Floats) -> None:
-        if rows.any():
-            applied = np.where(rows[:, None], _entry(info, "input"), inputs)
-            stack.require_applied(self._problem, applied, inputs)
+        if count := np.count_nonzero(rows):
+            applied = _entry(info, "input")
+            applied = applied if count == len(rows) else np.where(rows[:, None], applied, inputs)
+            stack.require_applied(self._problem, np.asarray(applied), inputs)
 
     def _close_episodes(
         self,
@@ -184,8 +192,10 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         ended: Bools | None,
     ) -> None:
         is_valid = _entry(info, "in_range")
-        if ended is not None and ended.any():
-            succeeded, failed = self._problem.task.outcome(info["state"], self._elapsed)
+        if ended is not None and np.count_nonzero(ended):
+            succeeded, failed = self._problem.task.outcome(
+                np.asfortranarray(info["state"]), self._elapsed
+            )
             if (early := ended & ~(succeeded | failed)).any():
                 self.shield.warn_once(stack.ENDED_EARLY, stack.ENDED_EARLY)
                 is_valid = is_valid & ~early
@@ -214,7 +224,7 @@ def _each(env: Any, name: str) -> list[Any]:
 
 def _require_clock(info: dict[str, Any], rows: Bools, expected: Ints) -> None:
     _entry(info, "state")
-    if ((_entry(info, "elapsed") != expected) & rows).any():
+    if np.count_nonzero((_entry(info, "elapsed") != expected) & rows):
         raise InputError(stack.CLOCK_CHANGED)
 
 

@@ -81,7 +81,7 @@ def test_pins_and_the_ends_of_blocks_leave_the_sequence_of_episodes_alone():
         Task(3, Box([-2, -np.inf], [2, np.inf]), UNIT, [SMALL]),
         Task(3, UNIT, UNIT, [SMALL], hold_from=2),
         Task(3, UNIT, UNIT, [SMALL], [Box([-2, -1], [0, 1]), Polytope([[0, 0], [2, 0], [0, -2]])]),
-        Task(3, Polytope([[-2, -2], [2, -2], [0, 2]]), UNIT, obstacles=[SMALL] * 30),
+        Task(3, Polytope([[-2, -2], [2, -2], [0, 2]]), UNIT, obstacles=[SMALL] * 70),
     ],
 )
 def test_one_state_is_judged_as_a_batch_is_on_every_boundary(task):
