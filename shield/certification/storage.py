@@ -47,7 +47,15 @@ def write(certificate: Contents, path: str | os.PathLike[str]) -> None:
         "proof": proof.record(),
         "tails": certificate.noise_quantiles.record(),
     }
-    write_archive(path, "certificate", version_of(certificate.problem), content)
+    version = 2 if _has_timeline(content["proof"]) else version_of(certificate.problem)
+    write_archive(path, "certificate", version, content)
+
+
+def _has_timeline(record: Any) -> bool:
+    """Whether some table serves many steps, which version 1 cannot say."""
+    if isinstance(record, dict):
+        return "timeline" in record or _has_timeline(list(record.values()))
+    return isinstance(record, list) and any(map(_has_timeline, record))
 
 
 def read(path: str | os.PathLike[str]) -> Contents:

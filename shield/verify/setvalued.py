@@ -112,8 +112,19 @@ def _check_values(problem: Problem, record: dict[str, Any]) -> Iterator[str]:
         yield "the values are smoothed, as if the disturbance could not see the noise"
     if smoothing and problem.system.periods:
         yield "values cannot be smoothed across a periodic axis"
-    for step in tracked(range(task.horizon, -1, -1), "verifying"):
-        here, is_last = values[step], step == task.horizon
+    once = np.ones(task.horizon, dtype=np.int64)
+    timeline = record.get("timeline", {"repeats": once, "ratios": once * MASS_UNIT})
+    repeats, ratios = timeline["repeats"], timeline["ratios"]
+    if repeats.sum() != task.horizon or repeats.min() < 1 or len(repeats) != len(values) - 1:
+        yield "the tables do not serve each step once"
+        return
+    if ratios.min() < 0 or ratios.max() > MASS_UNIT:
+        yield "a table is scaled by a ratio that is not between 0 and 1"
+        return
+    last_steps = [*(repeats.cumsum() - 1).tolist(), task.horizon]
+    for row in tracked(range(len(values) - 1, -1, -1), "verifying"):
+        here, step = values[row], last_steps[row]
+        is_last = step == task.horizon
         positive = here > 0
         undecided = positive & safe & ~(goal & (task.hold_from is None or is_last))
         is_held = task.hold_from is not None and step >= task.hold_from
@@ -132,22 +143,25 @@ def _check_values(problem: Problem, record: dict[str, Any]) -> Iterator[str]:
         cells = np.flatnonzero(undecided & bounded)
         if is_last or not len(cells):
             continue
-        following = values[step + 1].reshape(shape)
-        for cover in smoothing:
-            following = _smoothed(following, edges, cover)
-        inputs = record["inputs"][record["policy"][step, cells]]
+        inputs = record["inputs"][record["policy"][row, cells]]
         if problem.system.is_linear:
             (low, high), is_defined = _successors(problem, edges, cells, inputs), np.array(True)
         else:
             low, high, is_defined = _enclosed(problem, record, cells, inputs, last)
-        q = is_defined * _expectation(following, axes, last, low, high, here[cells])
-        wrong = here[cells] > q
-        if wrong.any():
-            yield (
-                f"{_place(step, cells[wrong], shape)}: the value "
-                f"{here[cells][wrong][0] / _VALUE_UNIT:.10f} is above Q = "
-                f"{q[wrong][0] / _VALUE_UNIT:.10f} under the stored input"
-            )
+        # Q scales with the values, so a row that serves many steps is checked once against itself.
+        claimed = -(-here[cells].astype(np.int64) * ratios[row] // MASS_UNIT)
+        for earlier in range(min(repeats[row], 2)):
+            following = values[row + 1 - earlier].reshape(shape)
+            for cover in smoothing:
+                following = _smoothed(following, edges, cover)
+            q = is_defined * _expectation(following, axes, last, low, high, claimed)
+            wrong = claimed > q
+            if wrong.any():
+                yield (
+                    f"{_place(step - earlier, cells[wrong], shape)}: the value "
+                    f"{claimed[wrong][0] / _VALUE_UNIT:.10f} is above Q = "
+                    f"{q[wrong][0] / _VALUE_UNIT:.10f} under the stored input"
+                )
 
 
 def _place(step: int | str, cells: Ints, shape: tuple[int, ...]) -> str:

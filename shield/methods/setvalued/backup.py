@@ -22,7 +22,15 @@ from shield.methods.setvalued.candidate_inputs import CandidateInputs
 from shield.methods.setvalued.cover import MASS_BITS, ONE
 from shield.methods.setvalued.formulas import cells_met
 from shield.methods.setvalued.model import Model
-from shield.methods.setvalued.ranges import FIRST, LAST, least, least_in_plane
+from shield.methods.setvalued.ranges import (
+    FIRST,
+    LAST,
+    LEVEL_STRIDE,
+    TOP_LEVEL,
+    least,
+    least_of_four,
+    level_of,
+)
 
 Policy = NDArray[np.uint16]  # Rows of the candidate inputs.
 
@@ -32,11 +40,20 @@ class Update(NamedTuple):
 
     table: Ints32  # Range minima of the next step's values, none of which is above `top`.
     top: int
-    negated: Ints32  # For a formula plant, the same of minus the values.
+    negated: Ints32  # The same of minus the values, or empty.
+    stale: Ints32  # The same of 1 where no value is new and 0 elsewhere, or empty.
     enough: int
+    least: int  # A lower Q counts as 0.
+    turn: int  # Moves the cells that try the coarse inputs in any case.
     cells: Ints
     values: Ints32
     policy: Policy
+
+
+@inner
+def _zero() -> int:
+    """Numba compiles a function anew for each literal that it is passed."""
+    return int(np.int64(0))
 
 
 @inner
@@ -108,19 +125,21 @@ def _worst(
     """The least value that `reach` plus one noise box can land on."""
     if enclosure is not None:
         return _worst_wrapped(model, enclosure.periods, table, reach, box, span)
-    grid, boxes = model.grid, model.boxes
-    if len(grid.layout) == 2:
-        ends = (
-            locate(grid, 0, reach[LOW, 0] + boxes[box, LOW, 0]),
-            locate(grid, 0, reach[HIGH, 0] + boxes[box, HIGH, 0]),
-            locate(grid, 1, reach[LOW, 1] + boxes[box, LOW, 1]),
-            locate(grid, 1, reach[HIGH, 1] + boxes[box, HIGH, 1]),
-        )
-        return least_in_plane(table, grid.layout, model.levels, span, ends)
-    for axis in range(len(grid.layout)):
-        span[FIRST, axis] = locate(grid, axis, reach[LOW, axis] + boxes[box, LOW, axis])
-        span[LAST, axis] = locate(grid, axis, reach[HIGH, axis] + boxes[box, HIGH, axis])
-    return least(table, grid.layout, model.levels, span)
+    grid, boxes, levels = model.grid, model.boxes, model.levels
+    # Up to three axes, two windows on each cover the box, unless the table lacks their level.
+    entry = one = other = third = _zero()
+    is_simple = len(levels) <= 3
+    for axis in range(len(levels)):
+        first = span[FIRST, axis] = locate(grid, axis, reach[LOW, axis] + boxes[box, LOW, axis])
+        last = span[LAST, axis] = locate(grid, axis, reach[HIGH, axis] + boxes[box, HIGH, axis])
+        level, stride = level_of(first, last), grid.layout[axis, STRIDE]
+        is_simple &= level <= levels[axis, TOP_LEVEL]
+        entry += level * levels[axis, LEVEL_STRIDE] + first * stride
+        one, other, third = (last + 1 - (1 << level) - first) * stride, one, other
+    if not is_simple:
+        return least(table, grid.layout, levels, span)
+    worst = least_of_four(table, entry, one, other)
+    return min(worst, least_of_four(table, entry + third, one, other)) if len(levels) > 2 else worst
 
 
 @inner
@@ -145,27 +164,28 @@ def _q(model: Model, table: Ints32, top: int, reach: Floats, need: int, span: In
 
 @kernel
 def _scratch(dimension: int, count: int, width: int) -> tuple[Floats, Floats, Floats, Ints]:
-    """Work space, from one allocation: for a single state, allocating is most of the cost."""
-    space = np.empty(8 * dimension + 2 * count * width)
-    boxes, drift = space[: 8 * dimension].reshape(8, dimension), space[8 * dimension :]
-    return boxes[:2], boxes[2:4], drift.reshape(2, count, width), boxes[4:].view(np.int64)
+    region, reach = np.empty((2, dimension)), np.empty((2, dimension))
+    return region, reach, np.empty((2, count, width)), np.empty((4, dimension), dtype=np.int64)
 
 
 @kernel
 def back_up(
     model: Model, candidates: CandidateInputs, update: Update, start: int, stop: int
 ) -> None:
-    """Write the best Q found for some of the cells, and its input.
+    """Raise the values of some of the cells to the best Q found, and write its input.
 
     The search starts from what `policy` holds and from the last cell's choice. It tries the coarse
     inputs now and then, or if those are worthless, and climbs among neighbours up to `enough`.
     """
     edges, layout, vertices = model.grid.edges, model.grid.layout, model.vertices
     inputs, coarse, neighbours, period = candidates
-    table, top, negated, enough, cells, values, policy = update
+    table, top, negated, stale, enough, _, _, cells, values, policy = update
     region, reach, drift, span = _scratch(len(layout), *model.room)
-    tried = np.full(len(inputs), -1, dtype=np.int64)
+    tried = np.empty(len(inputs), dtype=np.int64)
+    for slot in range(len(tried)):
+        tried[slot] = -1
     queue = np.empty(2 + len(coarse) + neighbours.shape[1], dtype=np.int64)
+    hull = _zero()
     choice = np.int64(policy[cells[start]])
     for cell in cells[start:stop]:
         for axis in range(len(layout)):
@@ -173,7 +193,7 @@ def back_up(
             region[LOW, axis], region[HIGH, axis] = edges[axis, at], edges[axis, at + 1]
         _drift(vertices, model.enclosure, region, drift)
         queue[0], queue[1] = policy[cell], choice
-        queued, best, choice, centre, is_swept = 2, 0, queue[0], -1, False
+        queued, best, choice, centre, is_swept = 2, _zero() + values[cell], queue[0], -1, False
         while best < enough:
             for slot in range(queued):
                 candidate = queue[slot]
@@ -181,12 +201,15 @@ def back_up(
                     tried[candidate] = cell
                     if not _successors(model, model.enclosure, drift, inputs[candidate], reach):
                         continue
+                    if len(stale) and _worst(model, model.enclosure, stale, reach, hull, span):
+                        continue
                     if len(negated):
-                        top = -_worst(model, model.enclosure, negated, reach, 0, span)
-                    value = _q(model, table, top, reach, best + 1, span) if top > best else 0
-                    if value > best:
+                        top = -_worst(model, model.enclosure, negated, reach, hull, span)
+                    need = max(best + 1, update.least)
+                    value = _q(model, table, top, reach, need, span) if top >= need else 0
+                    if value >= need:
                         best, choice = value, candidate
-            if not is_swept and (best == 0 or cell % period == 0):
+            if not is_swept and (best == 0 or (cell + update.turn) % period == 0):
                 following, is_swept = coarse, True
             elif choice != centre:
                 following, centre = neighbours[choice], choice

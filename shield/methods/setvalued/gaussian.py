@@ -43,14 +43,15 @@ class GaussianPieces:
         return cls(np.array(noise.mean), factor, low[is_leaf], high[is_leaf])
 
     @classmethod
-    def along(cls, noise: Gaussian, axis: int, width: float) -> GaussianPieces:
-        """One axis of independent noise, cut at the multiples of `width`."""
+    def along(cls, noise: Gaussian, axis: int, width: float, extent: float) -> GaussianPieces:
+        """One axis of independent noise, cut at the multiples of `width`, on a grid this big."""
         only = np.arange(noise.dimension) == axis
         mean, deviation = noise.mean[axis], noise.deviation[axis]
         first, last = np.round((mean + _REACH * deviation * np.array([-1, 1])) / width)
         steps = np.arange(first, last)[:, None]
         # Giving up a sliver at each end keeps a padded piece from touching one more cell.
-        low, high = (((steps + end) * width - mean) / deviation for end in (1e-6, 1 - 1e-6))
+        sliver = min(4 * ROUNDING * (extent + abs(mean) + _REACH * deviation) / width, 1e-6)
+        low, high = (((steps + end) * width - mean) / deviation for end in (sliver, 1 - sliver))
         return cls(only * mean, (only * deviation)[:, None], low, high)
 
     @classmethod

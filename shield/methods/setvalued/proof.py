@@ -26,6 +26,7 @@ from shield.methods.setvalued.halves import Halves
 from shield.methods.setvalued.model import Model
 from shield.methods.setvalued.smoothing import Smoothing
 from shield.methods.setvalued.steps import StepsProof
+from shield.methods.setvalued.timeline import Timeline
 
 _EVERY_ENTRY = np.zeros(0)
 
@@ -44,38 +45,56 @@ class SetValuedProof(ValueProof):
     grid: Grid
     smoothing: tuple[Cover | Halves, ...]
     cover: Cover
-    table: Ints32  # V as multiples of 1 / ONE, of shape (horizon + 1, cells).
+    table: Ints32  # In multiples of 1 / ONE, of shape (rows + 1, cells).
     inputs: Floats
-    policy: Policy  # Of shape (horizon, cells).
+    policy: Policy  # Of shape (rows, cells).
     splits: tuple[int, ...] = ()  # Of a formula plant's parameters.
+    timeline: Timeline | None = None  # With none, row `k` is V at step `k`.
 
     @property
     def risk(self) -> float:
         return sum(each.risk for each in (*self.smoothing, self.cover))
 
+    @property
+    def rows(self) -> Ints:
+        """The row of each step."""
+        return self.timeline.rows if self.timeline else np.arange(len(self.table))
+
     def values(self, states: Floats, steps: Ints) -> Floats:
+        if line := self.timeline:
+            return np.asarray(self._values(states, line.rows[steps]) * line.scales[steps])
         return self._values(states, steps)
 
     def q_values(
         self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
     ) -> Floats:
-        q = self._q(states, steps, inputs, _EVERY_ENTRY if enough is None else enough)
+        if line := self.timeline:
+            need = _EVERY_ENTRY if enough is None else line.unscaled(enough, steps)
+            q = self._q(states, line.rows[steps + 1] - line.rows[1], inputs, need)
+            q *= line.q_scales[steps, None]
+        else:
+            q = self._q(states, steps, inputs, _EVERY_ENTRY if enough is None else enough)
         return (
             q if self._model.enclosure is None else at_least_values(self, q, states, steps, inputs)
         )
 
     def controls(self, states: Floats, steps: Ints) -> Floats:
-        return self._controls(states, steps)
+        return self._controls(states, self.timeline.rows[steps] if self.timeline else steps)
 
     def lowest(self, box: Box) -> float:
-        return int(self.grid.lowest(self.table[0], box)) / ONE
+        return int(self.grid.lowest(self.table[0], box)) * float(self._units[0])
 
     def mean(self) -> float:
-        return self.grid.mean(self.table[0], self.problem.domain) / ONE
+        return self.grid.mean(self.table[0], self.problem.domain) * float(self._units[0])
 
     def coverage(self) -> float:
         """V averaged over the domain and over the steps before the horizon."""
-        return self.grid.mean(self.table[:-1].mean(axis=0), self.problem.domain) / ONE
+        means = np.array([self.grid.mean(row, self.problem.domain) for row in self.table])
+        return float((means[self.rows] * self._units)[:-1].mean())
+
+    @property
+    def _units(self) -> Floats:
+        return (self.timeline.scales if self.timeline else np.ones(len(self.table))) / ONE
 
     def details(self) -> dict[str, Any]:
         boxes = sum(each.boxes for each in self.smoothing or [self.cover])
@@ -97,9 +116,10 @@ class SetValuedProof(ValueProof):
     def _q(self) -> Callable[..., Floats]:
         model = self._model
         smoothed = Smoothing(self.grid, self.smoothing)
-        tables = np.zeros((len(self.policy), model.table_size), dtype=np.int32)
+        rows = self.table[self.rows[1] :]
+        tables = np.zeros((len(rows), model.table_size), dtype=np.int32)
         tops = np.empty(len(tables), dtype=np.int64)
-        for step, following in enumerate(self.table[1:]):
+        for step, following in enumerate(rows):
             tops[step] = model.fill(tables[step], smoothed(following))
         return partial(q_at_states, model, tables, tops)
 
@@ -115,6 +135,7 @@ class SetValuedProof(ValueProof):
             "inputs": self.inputs,
             "policy": self.policy,
             **({} if self.problem.system.is_linear else {"splits": self.splits}),
+            **({"timeline": self.timeline.record()} if self.timeline else {}),
         }
 
     @classmethod
@@ -126,16 +147,15 @@ class SetValuedProof(ValueProof):
         *earlier, last = stored_list(record, "covers")
         smoothing = tuple(_smoothing_from(each, len(grid.shape)) for each in earlier)
         cover = Cover.from_record(last, len(grid.shape))
-        table = stored_array(record, "values", np.int32, (horizon + 1, grid.size), (0, ONE))
+        line = Timeline.from_record(record["timeline"], horizon) if "timeline" in record else None
+        rows = len(line.repeats) if line else horizon
+        table = stored_array(record, "values", np.int32, (rows + 1, grid.size), (0, ONE))
         inputs = stored_array(record, "inputs", np.float64, (None, system.input_dimension))
         if not system.inputs.contains(inputs).all():
             raise InputError("the policy holds an input that is not admissible")
-        policy = stored_array(
-            record, "policy", np.uint16, (horizon, grid.size), (0, len(inputs) - 1)
-        )
-        return cls(
-            problem, grid, smoothing, cover, table, inputs, policy, stored_splits(problem, record)
-        )
+        policy = stored_array(record, "policy", np.uint16, (rows, grid.size), (0, len(inputs) - 1))
+        splits = stored_splits(problem, record)
+        return cls(problem, grid, smoothing, cover, table, inputs, policy, splits, line)
 
 
 def _smoothing_from(record: Any, dimension: int) -> Cover | Halves:

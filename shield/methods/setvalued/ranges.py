@@ -10,7 +10,7 @@ import numpy as np
 
 from safe_envs.support.arrays import Ints, Ints32
 from shield.core.cells import STRIDE
-from shield.core.compiled import inner, kernel, leading_zeros
+from shield.core.compiled import inner, leading_zeros, lean_kernel, subroutine
 
 # Columns of `levels`, one row for each axis. `layout` is that of a `CellIndex`.
 TOP_LEVEL, LEVEL_STRIDE = 0, 1
@@ -19,36 +19,25 @@ FIRST, LAST, AT, STEP = range(4)
 
 
 @inner
-def _level(first: int, last: int) -> int:
+def level_of(first: int, last: int) -> int:
     return 63 - leading_zeros(last - first + 1)
 
 
 @inner
-def least_in_plane(
-    table: Ints32, layout: Ints, levels: Ints, span: Ints, ends: tuple[int, int, int, int]
-) -> int:
-    """`least` for two axes, unrolled."""
-    top, bottom, left, right = ends
-    down, across = _level(top, bottom), _level(left, right)
-    if down > levels[0, TOP_LEVEL] or across > levels[1, TOP_LEVEL]:
-        span[FIRST, 0], span[LAST, 0], span[FIRST, 1], span[LAST, 1] = ends
-        return least(table, layout, levels, span)
-    base = down * levels[0, LEVEL_STRIDE] + across * levels[1, LEVEL_STRIDE]
-    upper = base + top * layout[0, STRIDE]
-    lower = base + (bottom + 1 - (1 << down)) * layout[0, STRIDE]
-    right += 1 - (1 << across)
+def least_of_four(table: Ints32, entry: int, one: int, other: int) -> int:
+    """Of an entry, and of those that lie either or both of two jumps beyond it."""
     return min(
-        min(table[np.uint64(upper + left)], table[np.uint64(upper + right)]),
-        min(table[np.uint64(lower + left)], table[np.uint64(lower + right)]),
+        min(table[np.uint64(entry)], table[np.uint64(entry + one)]),
+        min(table[np.uint64(entry + other)], table[np.uint64(entry + one + other)]),
     )
 
 
-@inner
+@subroutine
 def least(table: Ints32, layout: Ints, levels: Ints, span: Ints) -> int:
     """The minimum over the cells from `span[FIRST]` to `span[LAST]`, which it overwrites."""
     dimension, entry = len(layout), 0
     for axis in range(dimension):
-        level = min(_level(span[FIRST, axis], span[LAST, axis]), levels[axis, TOP_LEVEL])
+        level = min(level_of(span[FIRST, axis], span[LAST, axis]), levels[axis, TOP_LEVEL])
         span[STEP, axis] = 1 << level
         span[LAST, axis] += 1 - (1 << level)
         span[AT, axis] = span[FIRST, axis]
@@ -70,7 +59,7 @@ def least(table: Ints32, layout: Ints, levels: Ints, span: Ints) -> int:
     return lowest
 
 
-@kernel
+@lean_kernel
 def fill_table(table: Ints32, layout: Ints, levels: Ints) -> None:
     """Fill the higher levels from level 0, at the start of `table`.
 

@@ -42,6 +42,9 @@ class Smoothing:
         for ways, term in zip(self._terms, terms, strict=True):
             ways += [_Smoother(grid, term.beside)] if isinstance(term, Halves) else []
 
+    def __bool__(self) -> bool:
+        return bool(self._terms)
+
     def __call__(self, values: Ints32) -> Ints32:
         for ways in self._terms:
             values = np.max([smoother(values) for smoother in ways], axis=0)

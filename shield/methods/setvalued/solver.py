@@ -1,8 +1,7 @@
-"""Value iteration over the grid, from the horizon back."""
+"""Choosing a grid, boxes of noise and inputs to try, and solving with them."""
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -14,13 +13,12 @@ from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.limits import MAX_CELLS_PER_AXIS, memory_budget, require_memory
 from shield.core.grid import Grid
 from shield.core.proof import Evidence
-from shield.core.work import in_parallel, tracked
-from shield.methods.setvalued.backup import Update, back_up
 from shield.methods.setvalued.candidate_inputs import candidates_for
-from shield.methods.setvalued.cover import MASS_BITS, ONE, Cover
+from shield.methods.setvalued.cover import Cover
 from shield.methods.setvalued.formulas import parameter_splits, successor_widths
 from shield.methods.setvalued.gaussian import GaussianPieces
 from shield.methods.setvalued.halves import Halves
+from shield.methods.setvalued.iteration import LONG, Iteration
 from shield.methods.setvalued.model import Model
 from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.sampled import PEELED_HALVINGS, Sampled
@@ -32,9 +30,6 @@ _DEFAULT_CELLS = {1: 1000, 2: 128, 3: 40, 4: 16, 5: 9, 6: 6, 7: 4, 8: 3}
 _DIRECT_WORK, _FEWEST_HALVINGS, _SMOOTHING_HALVINGS = 1e6, 20, 1024
 _SEARCH_BOXES = 150  # Coarse inputs times noise boxes.
 _PERIOD = 7  # See `CandidateInputs.period`.
-_CHUNK_BOXES = 2**16
-_LEVELLING = 0.02  # As a share of the mass that each step loses anyway.
-_SETTLING = 1e-3  # What a formula plant's reach task may give up, so that most cells settle.
 # Smoothing is used where the noise's standard deviation spans this many cells on every axis.
 _WIDE_NOISE = 4.5
 # Boxes whose sides agree to this share of a cell are merged; the second where reads are dear.
@@ -94,12 +89,12 @@ def checked_cells(problem: Problem, cells: Sequence[int] | None) -> Sequence[int
 
 
 def memory_needed(problem: Problem, cells: Sequence[int], tables_only: bool = False) -> int:
-    """Bytes to solve and then shield: values, policy and tables for each step, and work space."""
+    """Bytes to solve and then shield, with work space, if values settle on a long horizon."""
     size = math.prod(count + 2 for count in cells)
     if counts_steps(problem, problem.noise) and not tables_only:
         return size * (len(candidate_inputs(problem)) * (8 * len(cells) + 8) + 60)
-    tables = min(2**28, 4 * size * problem.task.horizon * 6 ** len(cells))
-    return size * (10 * problem.task.horizon + 60) + tables
+    rows = min(problem.task.horizon, 2 * LONG)
+    return size * (10 * rows + 60) + min(2**28, 4 * size * rows * 6 ** len(cells))
 
 
 def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> GridProof:
@@ -119,10 +114,7 @@ def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> GridPro
 
 
 def _iterated(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValuedProof:
-    task, horizon = problem.task, problem.task.horizon
-    goal, live = grid.classify(task)
-    smoothing, cover = covers_for(problem, grid, noise, goal)
-    smoothed = Smoothing(grid, smoothing)
+    smoothing, cover = covers_for(problem, grid, noise, grid.classify(problem.task)[0])
     splits = parameter_splits(problem)
     model = Model.of(problem, grid, cover, splits, tables=1, is_for_solving=True)
     boxes = len(cover.masses)
@@ -135,49 +127,10 @@ def _iterated(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetVal
         coarse = max(_SEARCH_BOXES // boxes, 9)
         resolution, period = grid.typical_cell / 3, _PERIOD if boxes > 32 else 1
     candidates = candidates_for(problem, resolution, coarse, period)
-    values = np.zeros((horizon + 1, grid.size), dtype=np.int32)
-    values[0 if task.ends_at_goal else horizon :, goal if task.goal else live] = ONE
-    held = horizon + 1 if task.hold_from is None else task.hold_from
-    bounded_goal = goal & grid.bounded
-    policy = np.full((horizon, grid.size), candidates.coarse[0], dtype=np.uint16)
-    table, cells = np.zeros(model.table_size, dtype=np.int32), np.flatnonzero(live)
-    if task.hold_from is not None:
-        cells = np.flatnonzero(bounded_goal)
-    negated = np.zeros(0 if model.enclosure is None else model.table_size, dtype=np.int32)
-    # Giving up this much makes nearly flat regions exactly flat, and so nearly free.
-    is_levelled = boxes > 1 and not task.ends_at_goal
-    levelling = int(ONE * (_LEVELLING * cover.lost + 1e-6)) if is_levelled else 0
-    for step in tracked(range(horizon - 1, -1, -1), "certifying"):
-        if step + 1 == held:
-            cells = np.flatnonzero(live | bounded_goal)
-        elif step + 2 <= horizon and np.array_equal(values[step + 1], values[step + 2]):
-            # What was proven from these values one step later holds here too.
-            values[step], policy[step] = values[step + 1], policy[step + 1]
-            continue
-        if not task.goal or step >= held:
-            # Staying safe for longer is no easier.
-            cells = cells[values[step + 1, cells] > 0]
-        elif task.ends_at_goal and boxes == 1 and not smoothing:
-            # With one box a value falls with the steps taken, so the first route found is the best.
-            values[step] = values[step + 1]
-            cells = cells[values[step, cells] == 0]
-        top = model.fill(table, following := smoothed(values[step + 1]))
-        enough = (int(model.masses[0]) * top >> MASS_BITS) - levelling
-        if len(negated):
-            model.fill(negated, -following)
-            if task.ends_at_goal and boxes > 1:
-                # Values only rise with the time left, so one that is nearly all there is may stay.
-                enough = int(ONE * (1 - cover.lost - _SETTLING / horizon) ** (horizon - step))
-                values[step] = values[step + 1]
-                cells = cells[values[step, cells] < enough]
-        policy[step] = policy[min(step + 1, horizon - 1)]
-        update = Update(table, top, negated, enough, cells, values[step], policy[step])
-        job = functools.partial(back_up, model, candidates, update)
-        in_parallel(job, len(cells), max(_CHUNK_BOXES // boxes, 256))
-        if is_levelled:
-            np.minimum(values[step], max(int(values[step].max()) - levelling, 0), out=values[step])
+    iteration = Iteration(problem, grid, Smoothing(grid, smoothing), model, candidates)
+    values, policy, timeline = iteration.solved()
     return SetValuedProof(
-        problem, grid, smoothing, cover, values, candidates.inputs, policy, splits
+        problem, grid, smoothing, cover, values, candidates.inputs, policy, splits, timeline
     )
 
 
@@ -200,7 +153,8 @@ def covers_for(
     if not isinstance(noise, Gaussian):
         return (noise.halves(_MERGING * cell),), last
     if noise.is_independent:
-        pieces = [GaussianPieces.along(noise, axis, cell[axis]) for axis in range(dimension)]
+        sizes = enumerate(zip(cell, grid.extent(problem), strict=False))
+        pieces = [GaussianPieces.along(noise, axis, *size) for axis, size in sizes]
     else:
         pieces = [GaussianPieces.cut(noise, _SMOOTHING_HALVINGS)]
     return tuple(Cover.of(each, _MERGING * cell) for each in pieces), last

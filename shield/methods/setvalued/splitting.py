@@ -6,6 +6,8 @@ an interval of an axis is scored by those changes, along pessimistic paths from 
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from safe_envs.model.noise import Gaussian
@@ -16,7 +18,7 @@ from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.sampled import Sampled
 from shield.methods.setvalued.solver import GridProof, grown, suits_smoothing
 
-_PATHS, _TRIES = 2000, 8
+_PATHS, _TRIES, _MOST_STEPS = 2000, 8, 1000
 _SPLIT_SHARE = 0.85  # Intervals are halved, highest score first, until they hold this much of it.
 _ELSEWHERE = 0.25  # The weight of the changes anywhere in the grid, beside those on the paths.
 
@@ -68,15 +70,15 @@ def _on_paths(proof: SetValuedProof, noise: Gaussian | Sampled) -> Floats:
     cells = cells[np.argsort(proof.table[0, cells], kind="stable")[:_PATHS]]
     scores = [np.zeros(count) for count in grid.shape]
     is_live = grid.classify(problem.task)[1]
-    for step in range(problem.task.horizon):
+    for row, following in itertools.pairwise(proof.rows[: _MOST_STEPS + 1]):
         cells = cells[is_live[cells]]
         if not len(cells):
             break
-        count, values = len(cells) * _TRIES, proof.table[step + 1]
+        count, values = len(cells) * _TRIES, proof.table[following]
         low, high = grid.corners(cells.repeat(_TRIES))
         matrices = system.vertices[rng.integers(len(system.vertices), size=count)]
         corners = np.where(rng.random(low.shape) < 0.5, low, high)
-        inputs = proof.inputs[proof.policy[step, cells]].repeat(_TRIES, axis=0)
+        inputs = proof.inputs[proof.policy[row, cells]].repeat(_TRIES, axis=0)
         pushes = problem.disturbance_box.sample_corners(rng, count)
         pushes += noise.sample(rng, len(cells)).repeat(_TRIES, axis=0)
         moved = system.plant.step(corners, inputs, matrices) + pushes

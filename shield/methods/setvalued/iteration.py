@@ -1,0 +1,176 @@
+"""Value iteration over the grid, from the horizon back."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Ints, Ints32
+from safe_envs.support.limits import require_memory
+from shield.core.grid import Grid
+from shield.core.work import in_parallel, tracked
+from shield.methods.setvalued.backup import Policy, Update, back_up
+from shield.methods.setvalued.candidate_inputs import CandidateInputs
+from shield.methods.setvalued.cover import MASS_BITS, ONE
+from shield.methods.setvalued.model import Model
+from shield.methods.setvalued.smoothing import Smoothing
+from shield.methods.setvalued.timeline import WHOLE, Timeline
+
+LONG = 256  # With fewer steps left than this, each gets a table of its own.
+_CHUNK_BOXES = 2**16
+_LEVELLING = 0.02  # As a share of the mass that each step loses anyway.
+_NEARLY_ALL = 1e-3  # What a formula plant's reach task may give up, so that most cells are final.
+_SETTLING = 1e-4  # About what the bound may lose where one table serves many steps.
+_FIRST_SETTLING, _RETRY = 16, 1.5  # Steps before the first try, and their growth to the next.
+# Work is dear from this many cells times steps times boxes, with ten boxes for each try's own cost.
+# A reach task then drops values below `_LEAST`, and looks again only where values have risen: by
+# the share `_NEWS`, over the whole horizon, of the chance of failure.
+_DEAR, _LEAST, _NEWS = 2e7, 0.01, 0.15
+
+
+class _Row(NamedTuple):
+    values: Ints32
+    policy: Policy
+    repeats: int = 1  # See `Timeline`.
+    ratio: int = WHOLE
+
+
+class Iteration:
+    def __init__(
+        self,
+        problem: Problem,
+        grid: Grid,
+        smoothing: Smoothing,
+        model: Model,
+        candidates: CandidateInputs,
+    ) -> None:
+        self._task, self._grid = problem.task, grid
+        self._smoothing, self._model, self._candidates = smoothing, model, candidates
+        self._boxes, self._lost = len(model.masses) - 1, 1 - int(model.masses[0]) / WHOLE
+        task, is_formula = problem.task, model.enclosure is not None
+        is_dear = self._boxes > 1 and grid.size * task.horizon * (self._boxes + 10) > _DEAR
+        wanted = True, is_formula or is_dear, is_dear and task.ends_at_goal
+        self._tables = [np.zeros(model.table_size * each, dtype=np.int32) for each in wanted]
+        self._least, self._turns = (
+            int(ONE * _LEAST * is_dear * task.ends_at_goal),
+            itertools.count(),
+        )
+        self._announced = np.zeros(grid.size, dtype=np.int32)
+        # Giving up this much makes nearly flat regions exactly flat, and so nearly free.
+        levelling = _LEVELLING * self._lost + min(1e-6, 10 * _SETTLING / task.horizon)
+        self._levelling = int(ONE * levelling) if self._boxes > 1 and not task.ends_at_goal else 0
+
+    def solved(self) -> tuple[Ints32, Policy, Timeline | None]:
+        """The tables of values and of inputs. With no timeline, they have a row for each step."""
+        task, grid = self._task, self._grid
+        goal, live = grid.classify(task)
+        values = np.where(goal if task.goal else live, ONE, 0).astype(np.int32)
+        rows = [_Row(values, np.full(grid.size, self._candidates.coarse[0], dtype=np.uint16))]
+        if task.hold_from is None:
+            self._extend(rows, np.flatnonzero(live), task.horizon, is_staying=not task.goal)
+        else:
+            held = goal & grid.bounded
+            self._extend(rows, np.flatnonzero(held), task.horizon - task.hold_from, is_staying=True)
+            self._extend(rows, np.flatnonzero(live | held), task.hold_from, is_staying=False)
+        repeats, ratios = np.array([(row.repeats, row.ratio) for row in rows[:0:-1]]).T.copy()
+        table: Any = np.empty((len(rows), grid.size), dtype=np.int32)
+        policy: Any = np.empty((len(rows), grid.size), dtype=np.uint16)
+        for index in range(len(rows)):
+            table[index], policy[index] = rows.pop()[:2]
+        return (
+            table,
+            policy[:-1],
+            Timeline(repeats, ratios) if len(repeats) < task.horizon else None,
+        )
+
+    def _extend(self, rows: list[_Row], cells: Ints, steps: int, is_staying: bool) -> None:
+        """Add the rows of `steps` earlier steps, in which the task asks the same of `cells`."""
+        next_try, is_fixed = float(_FIRST_SETTLING), False
+        for done in tracked(range(steps), "certifying"):
+            last, left = rows[-1], steps - done
+            is_fixed = is_fixed or (done > 0 and np.array_equal(last.values, rows[-2].values))
+            if is_fixed and left >= LONG:
+                rows.append(last._replace(repeats=left))
+                return
+            if is_fixed:
+                # What was proven from these values one step later holds here too.
+                rows.append(last)
+                continue
+            is_due = done >= next_try and left >= max(LONG, 2 * done)
+            if is_due and (ratio := _steady_ratio(last.values, rows[-2].values, left)):
+                if settled := self._settled(last, cells, ratio, done):
+                    rows.append(settled._replace(repeats=left))
+                    return
+                next_try = _RETRY * done
+            if done % LONG == LONG - 1:
+                what = f"a grid whose values have not settled after {done:,} steps"
+                needed = 10 * self._grid.size * (len(rows) + LONG)
+                require_memory(needed, what, "use fewer cells or a shorter horizon")
+            if is_staying:
+                # Staying safe for longer is no easier.
+                cells = cells[last.values[cells] > 0]
+            is_reaching = self._task.ends_at_goal
+            rows.append(self._reach(last, cells, done) if is_reaching else self._stay(last, cells))
+
+    def _reach(self, last: _Row, cells: Ints, done: int) -> _Row:
+        """Values only rise with the time left, so each may stay as it is, with its input."""
+        horizon, enough = self._task.horizon, None
+        if self._boxes == 1 and not self._smoothing:
+            # With one box a value falls with the steps taken, so the first route found is the best.
+            cells = cells[last.values[cells] == 0]
+        elif self._boxes > 1 and self._model.enclosure is not None:
+            enough = int(ONE * (1 - self._lost - _NEARLY_ALL / horizon) ** (done + 1))
+            cells = cells[last.values[cells] < enough]
+        if len(stale := self._tables[2]):
+            is_news = last.values - self._announced > (ONE - last.values) * (_NEWS / horizon)
+            self._announced[is_news] = last.values[is_news]
+            self._model.fill(stale, (~is_news).astype(np.int32))
+        return self._backed_up(last, cells, last.values.copy(), enough)
+
+    def _stay(self, last: _Row, cells: Ints) -> _Row:
+        row = self._backed_up(last, cells, np.zeros_like(last.values))
+        np.minimum(row.values, max(int(row.values.max()) - self._levelling, 0), out=row.values)
+        return row
+
+    def _settled(self, row: _Row, cells: Ints, ratio: int, sweeps: int) -> _Row | None:
+        """Lower the values until their own Q is `ratio` of them, if that ends within `sweeps`."""
+        if self._task.ends_at_goal:
+            return row
+        for _ in range(sweeps):
+            cells = cells[row.values[cells] > 0]
+            needed = -(-ratio * row.values.astype(np.int64) >> MASS_BITS)
+            q = self._backed_up(row, cells, np.zeros_like(row.values), int(needed.max()))
+            if (q.values >= needed).all():
+                return _Row(row.values, q.policy, ratio=ratio)
+            afforded = (q.values.astype(np.int64) << MASS_BITS) // ratio
+            row = _Row(np.minimum(row.values, afforded).astype(np.int32), q.policy)
+        return None
+
+    def _backed_up(
+        self, last: _Row, cells: Ints, values: Ints32, enough: int | None = None
+    ) -> _Row:
+        """Raise `values` on `cells` to the best Q that is found. The search stops at `enough`."""
+        model, (table, negated, stale) = self._model, self._tables
+        top = model.fill(table, following := self._smoothing(last.values))
+        if len(negated):
+            model.fill(negated, -following)
+        if enough is None:
+            enough = (int(model.masses[0]) * top >> MASS_BITS) - self._levelling
+        row, search = _Row(values, last.policy.copy()), (enough, self._least, next(self._turns))
+        update = Update(table, top, negated, stale, *search, cells, values, row.policy)
+        job = functools.partial(back_up, model, self._candidates, update)
+        in_parallel(job, len(cells), max(_CHUNK_BOXES // self._boxes, 256))
+        return row
+
+
+def _steady_ratio(values: Ints32, later: Ints32, left: int) -> int:
+    """A ratio by which values may go on falling for `left` steps; 0 if some are still rising."""
+    ratio, allowed = int(values.max()) / max(int(later.max()), 1), _SETTLING / left
+    if ratio > 1 or (values - ratio * later).max() > allowed * ONE + 2:
+        return 0
+    return WHOLE if ratio == 1 else max(math.floor(WHOLE * (ratio - allowed)), 0)
