@@ -17,6 +17,7 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
 
 _ONLY_ROW = np.zeros(1, dtype=np.int64)
+_MOST_NUMBERS = 2**18  # In the coefficients of a whole block, if they are worked out at once.
 
 
 class Episode:
@@ -30,6 +31,7 @@ class Episode:
         self._tracking = Tracking.of(problem)
         self.state = self.reading = [0.0] * problem.system.state_dimension
         self.point, self.steps, self.in_range = problem.system.nominal_point, 0, True
+        self._coefficients = problem.system.nominal_coefficients
         self.forget_draws()
 
     def forget_draws(self) -> None:
@@ -46,7 +48,7 @@ class Episode:
         draws, row, in_range = self._block, self._taken, True
         self._taken += 1
         # The first episode is worked out alone, since every reset may bring a seed.
-        if pinned or row == 0:
+        if pinned or row == 0 or len(draws.points) * self._coefficients.size > _MOST_NUMBERS:
             draws, row = draws.part(slice(row, row + 1)), 0
             draws, covered = with_pins(system, draws, pinned, _ONLY_ROW, draws.points)
             self._coefficients, in_range = (

@@ -10,7 +10,7 @@ import numpy as np
 from safe_envs.envs.draws import Supply, read_pins, with_pins
 from safe_envs.envs.rewards import RewardFunction, Tracking, checked_reward, own_rewards
 from safe_envs.model.problem import Problem
-from safe_envs.support.arrays import Bools, Floats, Ints
+from safe_envs.support.arrays import Bools, Floats, Ints, loop_order
 
 
 class Step(NamedTuple):
@@ -22,8 +22,8 @@ class Step(NamedTuple):
 class Episodes:
     """`count` episodes side by side.
 
-    Arrays are stored column by column, so that NumPy's inner loops run over the episodes and not
-    over a few axes.
+    With few states, arrays are stored column by column, so that NumPy's inner loops run over the
+    episodes.
     """
 
     def __init__(
@@ -37,14 +37,15 @@ class Episodes:
         self._supply, self._tracking = Supply(problem, count, sampling), Tracking.of(problem)
         system, horizon = problem.system, problem.task.horizon
         states = system.state_dimension
-        self.states = np.zeros((count, states), order="F")
+        self._order = order = loop_order(states)
+        self.states = np.zeros((count, states), order=order)
         # What agents and shields see. Without a sensor it is the very same array.
         self.readings = self.states if problem.sensor is None else np.zeros_like(self.states)
         self._errors = np.zeros((count, 0 if problem.sensor is None else horizon + 1, states))
         self.steps = np.zeros(count, dtype=np.int64)
         self.points = np.tile(system.nominal_point, (count, 1))
         shape = count, *system.nominal_coefficients.shape
-        self.coefficients = np.zeros(shape, order="F" if count > states else "C")
+        self.coefficients = np.zeros(shape, order=order)
         self.disturbances = np.zeros_like(self.states)
         self.in_range = np.ones(count, dtype=np.bool_)
         self._noise = np.zeros((count, horizon, states))
@@ -87,7 +88,7 @@ class Episodes:
         noise = self._noise.reshape(-1, self.states.shape[1])
         noise = noise.take(self._first_noise + self.steps, axis=0, mode="clip")
         moved = self.problem.system.plant.step(self.states, inputs, self.coefficients)
-        moved += np.add(self.disturbances, noise, order="F")
+        moved += np.add(self.disturbances, noise, order=self._order)
         own = None if self._reward is None else self._own_rewards(self._reward, inputs, moved)
         np.copyto(self.states, self.problem.system.wrap(moved), where=moving[:, None])
         self.steps += moving
