@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_envs.support.arrays import Floats, Ints, Ints32
-from shield.core.compiled import inner, kernel
+from shield.core.compiled import inner, lean_kernel
 from shield.core.grid import Grid, strides
 
 STRIDE, CELLS = 0, 1
@@ -69,12 +69,16 @@ def best_cell(grid: CellIndex, values: Floats | Ints32, state: Floats) -> int:
     return best
 
 
-@kernel
+@lean_kernel
 def values_at(
-    grid: CellIndex, table: Floats | Ints32, unit: float, states: Floats, steps: Ints
+    grid: CellIndex,
+    table: Floats | Ints32,
+    unit: float,
+    states: Floats,
+    steps: Ints,
+    result: Floats,
 ) -> Floats:
-    """`Proof.values`, from a table of multiples of `unit` with a row for each step."""
-    result = np.empty(len(states))
+    """`Proof.values` in `result`, from multiples of `unit` with a row for each step."""
     for row in range(len(states)):
         values = table[steps[row]]
         result[row] = unit * values[best_cell(grid, values, states[row])]

@@ -4,6 +4,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,12 +18,27 @@ from shield.core.guard import broken_certificate
 from shield.core.proof import ValueFunctions
 from shield.core.slack.search import Search
 
+Writer = Callable[[], object]
+
 
 class ValueProof(ValueFunctions):
     """The base of proofs by V, Q and π, which gives them their guard."""
 
     def guard(self, batch: Batch) -> SlackGuard:
         return SlackGuard(self, batch)
+
+    def writers(self, batch: Batch, own: Accounts) -> tuple[Writer, Writer]:
+        """Two calls, which write V at the batch's states to `own.values`, and Q at its inputs to
+        `own.q`. A proof may bind its kernels instead, which halves the cost for one episode."""
+        states, steps, inputs = batch.states, batch.steps, batch.inputs[:, None]
+
+        def write_values() -> None:
+            own.values[...] = self.values(states, steps)
+
+        def write_q() -> None:
+            own.q[...] = self.q_values(states, steps, inputs, own.enough)[:, 0]
+
+        return write_values, write_q
 
     def best_controls(self, states: Floats, steps: Ints) -> Floats:
         inputs, lost = self.controls(states, steps), self.values(states, steps) == 0
@@ -57,6 +73,7 @@ class SlackGuard(Binding):
             _thresholds, own, batch.steps, self._task.horizon, batch.pending
         )
         self._charge = bound(_charge, own)
+        self._write_values, self._write_q = self._proof.writers(batch, own)
 
     def start(self, rows: Ints, probability: float) -> Floats:
         values = self._proof.values(self._batch.states.take(rows, 0), self._batch.steps[rows])
@@ -75,12 +92,11 @@ class SlackGuard(Binding):
 
     def commit(self) -> None:
         proof, batch, own = self._proof, self._batch, self._accounts
-        own.values[...] = proof.values(batch.states, batch.steps)
+        self._write_values()
         if self._set_thresholds():
             batch.end_decided(self._task)
             self._set_thresholds()
-        q = proof.q_values(batch.states, batch.steps, batch.inputs[:, None], own.enough)
-        own.q[...] = q[:, 0]
+        self._write_q()
         if self._charge():
             rows = own.refused.nonzero()[0]
             batch.changed[rows] = True

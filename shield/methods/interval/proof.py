@@ -79,7 +79,7 @@ class IntervalProof(ValueProof):
         return transitions(self.abstraction, self.noise, self.risk)
 
     def values(self, states: Floats, steps: Ints) -> Floats:
-        return self._values(states, steps)
+        return self._values(states, steps, np.empty(len(states)))
 
     def q_values(
         self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from safe_envs.support.arrays import Floats, Ints, Ints32
 from shield.core.cells import CELLS, STRIDE, CellIndex, best_cell, locate
-from shield.core.compiled import inner, kernel
+from shield.core.compiled import inner, kernel, lean_kernel
 from shield.core.enclosure import HIGH, LOW, Enclosure, enclose_under, start_from
 from shield.methods.setvalued.candidate_inputs import CandidateInputs
 from shield.methods.setvalued.cover import MASS_BITS, ONE
@@ -33,6 +33,7 @@ from shield.methods.setvalued.ranges import (
 )
 
 Policy = NDArray[np.uint16]  # Rows of the candidate inputs.
+Space = tuple[Floats, Floats, Floats, Ints]  # To work in: a region, its reach, drift and span.
 
 
 class Update(NamedTuple):
@@ -163,7 +164,7 @@ def _q(model: Model, table: Ints32, top: int, reach: Floats, need: int, span: In
 
 
 @kernel
-def _scratch(dimension: int, count: int, width: int) -> tuple[Floats, Floats, Floats, Ints]:
+def scratch(dimension: int, count: int, width: int) -> Space:
     region, reach = np.empty((2, dimension)), np.empty((2, dimension))
     return region, reach, np.empty((2, count, width)), np.empty((4, dimension), dtype=np.int64)
 
@@ -180,7 +181,7 @@ def back_up(
     edges, layout, vertices = model.grid.edges, model.grid.layout, model.vertices
     inputs, coarse, neighbours, period = candidates
     table, top, negated, stale, enough, _, _, cells, values, policy = update
-    region, reach, drift, span = _scratch(len(layout), *model.room)
+    region, reach, drift, span = scratch(len(layout), *model.room)
     tried = np.empty(len(inputs), dtype=np.int64)
     for slot in range(len(tried)):
         tried[slot] = -1
@@ -221,7 +222,7 @@ def back_up(
         values[cell], policy[cell] = best, choice
 
 
-@kernel
+@lean_kernel
 def q_at_states(
     model: Model,
     tables: Ints32,
@@ -230,12 +231,15 @@ def q_at_states(
     steps: Ints,
     inputs: Floats,
     enough: Floats,
+    space: Space,
+    result: Floats,
 ) -> Floats:
-    """`Proof.q_values`. An empty `enough` asks for every entry."""
+    """`Proof.q_values` in `result`. An empty `enough` asks for every entry."""
     edges, layout, vertices = model.grid.edges, model.grid.layout, model.vertices
-    region, reach, drift, span = _scratch(len(layout), *model.room)
-    result = np.zeros(inputs.shape[:2])
+    region, reach, drift, span = space
     for row in range(len(states)):
+        for column in range(inputs.shape[1]):
+            result[row, column] = 0.0
         is_inside = True
         for axis in range(len(layout)):
             x = region[LOW, axis] = region[HIGH, axis] = states[row, axis]

@@ -13,13 +13,14 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints, Ints32
 from safe_envs.support.errors import InputError
+from shield.core.batch import Batch
 from shield.core.cells import values_at
-from shield.core.compiled import partial
+from shield.core.compiled import bound, partial
 from shield.core.grid import Grid
 from shield.core.proof import Record
 from shield.core.records import stored_array, stored_list
-from shield.core.slack.guard import ValueProof
-from shield.methods.setvalued.backup import Policy, controls_at, q_at_states
+from shield.core.slack.guard import Accounts, ValueProof, Writer
+from shield.methods.setvalued.backup import Policy, Space, controls_at, q_at_states, scratch
 from shield.methods.setvalued.cover import ONE, Cover
 from shield.methods.setvalued.formulas import at_least_values, stored_splits
 from shield.methods.setvalued.halves import Halves
@@ -61,22 +62,36 @@ class SetValuedProof(ValueProof):
         return self.timeline.rows if self.timeline else np.arange(len(self.table))
 
     def values(self, states: Floats, steps: Ints) -> Floats:
+        result = np.empty(len(states))
         if line := self.timeline:
-            return np.asarray(self._values(states, line.rows[steps]) * line.scales[steps])
-        return self._values(states, steps)
+            return np.asarray(self._values(states, line.rows[steps], result) * line.scales[steps])
+        return self._values(states, steps, result)
 
     def q_values(
         self, states: Floats, steps: Ints, inputs: Floats, enough: Floats | None = None
     ) -> Floats:
+        room = self._space(), np.empty(inputs.shape[:2])
         if line := self.timeline:
             need = _EVERY_ENTRY if enough is None else line.unscaled(enough, steps)
-            q = self._q(states, line.rows[steps + 1] - line.rows[1], inputs, need)
+            q = self._q(states, line.rows[steps + 1] - line.rows[1], inputs, need, *room)
             q *= line.q_scales[steps, None]
         else:
-            q = self._q(states, steps, inputs, _EVERY_ENTRY if enough is None else enough)
+            q = self._q(states, steps, inputs, _EVERY_ENTRY if enough is None else enough, *room)
         return (
             q if self._model.enclosure is None else at_least_values(self, q, states, steps, inputs)
         )
+
+    def writers(self, batch: Batch, own: Accounts) -> tuple[Writer, Writer]:
+        if self.timeline or self._model.enclosure is not None:
+            return super().writers(batch, own)
+        at, inputs, q = (batch.states, batch.steps), batch.inputs[:, None], own.q[:, None]
+        return (
+            bound(values_at, self._model.grid, self.table, 1 / ONE, *at, own.values),
+            bound(q_at_states, *self._q_tables, *at, inputs, own.enough, self._space(), q),
+        )
+
+    def _space(self) -> Space:
+        return scratch(len(self.grid.shape), *self._model.room)
 
     def controls(self, states: Floats, steps: Ints) -> Floats:
         return self._controls(states, self.timeline.rows[steps] if self.timeline else steps)
@@ -114,6 +129,10 @@ class SetValuedProof(ValueProof):
 
     @cached_property
     def _q(self) -> Callable[..., Floats]:
+        return partial(q_at_states, *self._q_tables)
+
+    @cached_property
+    def _q_tables(self) -> tuple[Model, Ints32, Ints]:
         model = self._model
         smoothed = Smoothing(self.grid, self.smoothing)
         rows = self.table[self.rows[1] :]
@@ -121,7 +140,7 @@ class SetValuedProof(ValueProof):
         tops = np.empty(len(tables), dtype=np.int64)
         for step, following in enumerate(rows):
             tops[step] = model.fill(tables[step], smoothed(following))
-        return partial(q_at_states, model, tables, tops)
+        return model, tables, tops
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

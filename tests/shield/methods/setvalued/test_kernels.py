@@ -59,7 +59,7 @@ def test_points_are_located_exactly_on_uneven_edges(finite):
         np.arange(grid.size, dtype=np.int32)[None],
         np.zeros(len(points), dtype=np.int64),
     )
-    found = values_at(CellIndex.of(grid), rising, 1.0, points[:, None], steps)
+    found = values_at(CellIndex.of(grid), rising, 1.0, points[:, None], steps, np.empty(len(steps)))
     assert found.tolist() == expected
 
 
