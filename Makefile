@@ -2,10 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
 
-.PHONY: demo test
+.PHONY: demo docs test
 
 demo: .venv/.rl
 	$(BIN)/safe-envs demo
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build
 
 test: .venv/.dev
 	$(BIN)/ruff check .

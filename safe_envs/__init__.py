@@ -8,7 +8,7 @@ from safe_envs.model.choices import Choices
 from safe_envs.model.log import Log
 from safe_envs.model.noise import Gaussian, Sampler, SampleTable
 from safe_envs.model.plants.system import System
-from safe_envs.model.problem import Part, Problem
+from safe_envs.model.problem import Part, Partition, Problem
 from safe_envs.model.sets import Box, Polytope
 from safe_envs.model.task import Task
 from safe_envs.support.errors import InputError
@@ -20,6 +20,7 @@ __all__ = [
     "InputError",
     "Log",
     "Part",
+    "Partition",
     "Polytope",
     "Problem",
     "SampleTable",
