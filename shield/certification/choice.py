@@ -227,7 +227,7 @@ def _for(method: Method, request: Request) -> Request:
     if is_exact and isinstance(noise, Gaussian):
         source = NoiseSource(noise)
     options = {name: value for name, value in request.options.items() if name in method.options}
-    return replace(request, noise=source, options=options)
+    return replace(request, noise=source, options=options, may_regrid=request.cells is None)
 
 
 def _noted(attempt: Attempt, choice: str) -> Attempt:

@@ -23,6 +23,7 @@ class Request:
     target: float | None
     seconds: float
     memory: float
+    may_regrid: bool = False  # Whether the method may leave the problem's default grid.
 
     def shortfall(self, attempt: Attempt) -> float:
         return (self.target or 0) - attempt.start

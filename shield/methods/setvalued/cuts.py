@@ -24,13 +24,20 @@ class CutPlan:
 
     If `first` is not 0, slabs are peeled off each face, from `first` blocks up and each `growth`
     times as heavy as the last, so that few nodes resolve the tails. Then come `halvings` cuts,
-    each of the node whose mass times width would be greatest if the noise were Gaussian.
+    each of the node whose mass times width would be greatest if the noise were Gaussian. Such a
+    cut lies the share `centring` of the way from the node's median to its middle.
     """
 
     def __init__(
-        self, blocks: int, axes: Sequence[int], halvings: int, first: int = 0, growth: float = 0
+        self,
+        blocks: int,
+        axes: Sequence[int],
+        halvings: int,
+        first: int = 0,
+        growth: float = 0,
+        centring: float = 0.5,
     ) -> None:
-        self.blocks = [blocks]
+        self.blocks, self._centring = [blocks], centring
         self.cuts: list[Cut] = []
         self._quantiles = [dict.fromkeys(axes, (1 / (blocks + 2), 1 - 1 / (blocks + 2)))]
         core, slabs, slab = 0, [], float(first)
@@ -56,7 +63,8 @@ class CutPlan:
         axis = max(sides, key=lambda each: sides[each][1] - sides[each][0])
         (start, stop), (low, high) = quantiles[axis], sides[axis]
         middle = (_NORMAL.cdf((low + high) / 2) - start) / (stop - start)
-        below = min(max(round(size * (middle + 0.5) / 2), _SMALLEST), size - _SMALLEST)
+        share = self._centring * middle + (1 - self._centring) / 2
+        below = min(max(round(size * share), _SMALLEST), size - _SMALLEST)
         return -size * (high - low), Cut(node, axis, below)
 
     def _cut(self, cut: Cut) -> list[int]:

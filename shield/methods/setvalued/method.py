@@ -15,8 +15,15 @@ from shield.core.refinement import Progress, more_samples, require_within, sampl
 from shield.core.request import Attempt, Request
 from shield.methods.setvalued.forecast import drift_ceiling
 from shield.methods.setvalued.proof import SetValuedProof
-from shield.methods.setvalued.sampled import Sampled
-from shield.methods.setvalued.solver import GridProof, checked_cells, memory_needed, solve, solve_on
+from shield.methods.setvalued.regridding import regridded, widened
+from shield.methods.setvalued.solver import (
+    GridProof,
+    checked_cells,
+    known_by,
+    memory_needed,
+    solve_on,
+    solve_with,
+)
 from shield.methods.setvalued.splitting import finer_grid
 from shield.methods.setvalued.trusted import Trusted
 
@@ -26,7 +33,9 @@ class SetValued(Method):
     is_automatic = works_by_parts = can_trust_samples = takes_formulas = True
 
     def solve(self, request: Request) -> GridProof:
-        return solve(request.problem, request.noise.evidence, request.risk, cells=request.cells)
+        noise = known_by(request.noise.evidence, request.risk)
+        proof = solve_with(request.problem, noise, request.cells)
+        return regridded(proof, noise) if request.may_regrid else proof
 
     def sample_count(self, record: Record) -> Any:
         return record["covers"][0]["source"].get("count") if "covers" in record else None
@@ -49,10 +58,12 @@ class SetValued(Method):
         problem, rungs = request.problem, sample_ladder(request)
         grid = Grid.uniform(problem, checked_cells(problem, request.cells))
         require_within(request, memory_needed(problem, grid.cells))
-        for progress.last in rungs:
-            rung, evidence = progress.last, progress.last.noise.evidence
-            noise = evidence if isinstance(evidence, Gaussian) else Sampled(evidence, rung.risk)
+        for number, progress.last in enumerate(rungs):
+            rung = progress.last
+            noise = known_by(rung.noise.evidence, rung.risk)
             proof = solve_on(problem, grid, noise)
+            if request.may_regrid and number == 0:
+                grid = (proof := widened(proof, noise)).grid
             yield (attempt := Attempt(proof, rung.noise.count))
             if _lacks_samples(rung):
                 continue

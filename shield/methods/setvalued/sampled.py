@@ -18,7 +18,8 @@ from shield.methods.setvalued.tree import SampleTree
 # trees have the same root, and a share each for their other nodes, whether or not they are grown.
 _ROOT_SHARE, _PEELED_SHARE, _EVEN_SHARE = 0.35, 0.15, 0.5
 _FIRST_SLAB, _GROWTH = 8, 2.5
-PEELED_HALVINGS, _EVEN_HALVINGS, _BESIDE_HALVINGS = 128, 768, 16
+PEELED_HALVINGS, _BESIDE_HALVINGS = 128, 16
+_EVEN_CENTRING, _MOST_EVEN_HALVINGS = 0.8, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,10 @@ class Sampled:
 
     @cached_property
     def _even(self) -> SampleTree:
-        return self._grow(CutPlan(*self._root, _EVEN_HALVINGS), _EVEN_SHARE, 1.0)
+        # Each cut costs sampling error, so more samples afford more: 1,000 at 20,000.
+        halvings = min(int(170 * len(self.samples) ** 0.18), _MOST_EVEN_HALVINGS)
+        plan = CutPlan(*self._root, halvings, centring=_EVEN_CENTRING)
+        return self._grow(plan, _EVEN_SHARE, 1.0)
 
     @property
     def _root(self) -> tuple[int, range]:

@@ -24,6 +24,8 @@ from shield.core.work import in_parallel
 from shield.methods.setvalued.cover import MASS_BITS, Cover
 from shield.methods.setvalued.halves import Halves
 
+_MOST = 2**MASS_BITS - 1
+
 
 class _Rows(NamedTuple):
     """The bounded cells, in rows along the last axis."""
@@ -179,11 +181,14 @@ def _join_halves(
                 box += 1
             else:
                 top -= 1
-                lower, upper, a, b = stack[top], stack[top + 1], weights[top], weights[top + 1]
+                lower, upper = stack[top], stack[top + 1]
+                # Factors of 32 bits multiply several times faster.
+                a, b = np.uint32(min(weights[top], _MOST)), np.uint32(min(weights[top + 1], _MOST))
                 for cell in range(length):
-                    gap = np.int64(lower[cell]) - np.int64(upper[cell])
-                    gain = (a * gap if gap > 0 else -b * gap) >> MASS_BITS
-                    lower[cell] = min(lower[cell], upper[cell]) + gain
+                    one, other = lower[cell], upper[cell]
+                    least, share = np.int32(min(one, other)), a if one > other else b
+                    gain = np.uint64(share) * np.uint64(np.uint32(max(one, other) - least))
+                    lower[cell] = least + np.int32(gain >> np.uint64(MASS_BITS))
             weights[top] = shares[node]
         for cell in range(length):
             result[row, cell] = weights[0] * stack[0, cell] >> MASS_BITS

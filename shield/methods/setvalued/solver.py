@@ -36,7 +36,7 @@ _WIDE_NOISE = 4.5
 _MERGING, _DEAR_MERGING = 1 / 8, 2 / 3
 # A formula plant's default grid grows by this many times at a go, for as long as the start box is
 # not certified and the work fits: cells times steps or, with no noise, the cells that moves meet.
-_GROWTH, _GOOD_START, _TABLE_WORK, _COUNTING_WORK = 2.5, 0.99, 2e7, 4e8
+_GROWTH, GOOD_START, _TABLE_WORK, _COUNTING_WORK = 2.5, 0.99, 2e7, 4e8
 
 GridProof = SetValuedProof | StepsProof
 
@@ -45,12 +45,21 @@ def solve(
     problem: Problem, evidence: Evidence, risk: float, *, cells: Sequence[int] | None = None
 ) -> GridProof:
     """Prove bounds on a uniform grid. `risk` is spent only if `evidence` is samples."""
-    noise = evidence if isinstance(evidence, Gaussian) else Sampled(evidence, risk)
+    return solve_with(problem, known_by(evidence, risk), cells)
+
+
+def known_by(evidence: Evidence, risk: float) -> Gaussian | Sampled:
+    return evidence if isinstance(evidence, Gaussian) else Sampled(evidence, risk)
+
+
+def solve_with(
+    problem: Problem, noise: Gaussian | Sampled, cells: Sequence[int] | None
+) -> GridProof:
     best = proof = solve_on(problem, Grid.uniform(problem, checked_cells(problem, cells)), noise)
     if cells or problem.cells or problem.system.is_linear:
         return proof
     start = problem.task.initial
-    while best.lowest(start) < _GOOD_START and _is_affordable(proof, finer := grown(proof.grid)):
+    while best.lowest(start) < GOOD_START and _is_affordable(proof, finer := grown(proof.grid)):
         proof = solve_on(problem, Grid.uniform(problem, finer), noise)
         best = max(proof, best, key=lambda each: each.lowest(start))
     # With values of 0 or 1, the first grid that will do leaves an agent next to no time or room.
