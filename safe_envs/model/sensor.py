@@ -88,6 +88,9 @@ def seen_task(task: Task, sensor: Box, periods: tuple[Period, ...]) -> Task:
     if any(not sensor.low[axis] <= 0 <= sensor.high[axis] for axis, *_ in periods):
         raise InputError("on a periodic axis, the sensor's errors must include 0")
     safe = _shrunk(task.safe, sensor, periods)
+    obstacles = [_grown(each, sensor, periods) for each in task.obstacles]
+    for region in (task.safe, *obstacles):
+        _require_clear_of_seams(region, periods)
     goals = [_shrunk(goal, sensor, periods) for goal in _rejoined(list(task.goal), periods)]
     if safe is None or (goals and not any(goals)):
         raise InputError(
@@ -104,8 +107,19 @@ def seen_task(task: Task, sensor: Box, periods: tuple[Period, ...]) -> Task:
         safe=safe,
         initial=Box(low, high),
         goal=[goal for goal in goals if isinstance(goal, Box)],
-        obstacles=[_grown(each, sensor, periods) for each in task.obstacles],
+        obstacles=obstacles,
     )
+
+
+def _require_clear_of_seams(region: ConvexSet, periods: tuple[Period, ...]) -> None:
+    """A polytope does not repeat, so its faces say nothing of a state across the seam."""
+    for axis, first, last in periods if isinstance(region, Polytope) else ():
+        box = region.bounding_box
+        if region.halfspaces[0][:, axis].any() and (box.low[axis] < first or box.high[axis] > last):
+            raise InputError(
+                f"a polytope reaches across the seam of periodic axis {axis}, where the sensor "
+                "errs: keep it within the range, an obstacle by the sensor's errors, or use a Box"
+            )
 
 
 def _shrunk(region: ConvexSet, sensor: Box, periods: tuple[Period, ...]) -> ConvexSet | None:

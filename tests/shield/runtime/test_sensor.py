@@ -68,6 +68,25 @@ def test_a_goal_across_the_seam_shrinks_as_one():
     assert task.is_goal(readings, readings).tolist() == [False, True, True, True, True, False]
 
 
+@pytest.mark.parametrize(
+    "sets",
+    [
+        {"safe": Polytope([[-4, -2], [4, -2], [4, 0], [-4, 2]])},
+        {"obstacles": [Polytope([[-np.pi, 2], [np.pi, 2], [np.pi, 0]])]},
+    ],
+)
+def test_a_polytope_across_a_misread_seam_is_refused(sets):
+    # The state (3.1, 1) is unsafe, and may be read as (-3.08, 1), which the faces call safe.
+    system = System.from_function(
+        lambda x, u: [x[0], u[0]], 2, {}, Box([-1], [1]), periodic={0: (-np.pi, np.pi)}
+    )
+    task = replace(Task(5, Box([-np.inf, -2], [np.inf, 2]), Box([0, 0], [0, 0])), **sets)
+    problem = Problem(system, Gaussian(np.zeros((2, 2))), task, sensor=Box([0, -0.1], [0, 0.1]))
+    assert problem.as_seen.task.outcome_of_one([3.1, 1], 0) == (False, True)
+    with pytest.raises(InputError, match="across the seam"):
+        shield.certify(replace(problem, sensor=Box([-0.1, 0], [0.1, 0])))
+
+
 @pytest.mark.parametrize("method", ["setvalued", "interval", "tube", "funnel"])
 def test_each_method_keeps_its_promise_against_the_worst_errors(method, tmp_path):
     certified(method).save(tmp_path / "proof.npz")
