@@ -12,11 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_envs.model.plants.system import System
-from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_floats, require_shape
 
 if TYPE_CHECKING:
     from safe_envs.model.problem import Problem
+    from safe_envs.tables.log_file import Steps
+
+_LOST_ENDINGS = 0.25  # Times the root of the steps, so many could shift a sum by 6% of its band.
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -82,6 +85,7 @@ class Log:
                 f"({len(steps.gaps):,} found, the first after row {steps.gaps[0]:,} of the data)",
                 stacklevel=2,
             )
+        _warn_of_lost_endings(path, problem, steps)
         log = cls(steps.states, steps.inputs, steps.successors)
         object.__setattr__(log, "rows", steps.rows)
         return log
@@ -97,11 +101,42 @@ class Log:
             return f"step {step:,} (counting from 0)"
         return f"the step from row {self.rows[step]:,} of the data"
 
+    def idle(self) -> Bools:
+        """The rows that are no steps: an env ends an episode that starts decided without moving.
+
+        A plant that only seems to stand still has moved to that state, or moves on from it.
+        """
+        still = np.asarray((self.states == self.successors).all(axis=1))
+        if still.any():
+            visited = np.vstack([self.states[~still], self.successors[~still]])
+            still[still] = ~np.isin(_as_keys(self.states[still]), _as_keys(visited))
+        return still
+
     def residuals(self, system: System, point: Floats) -> Floats:
         """Each successor less the plant's step at `point`; on a periodic axis, the short way."""
         coefficients = system.plant.coefficients(point[None])[0]
         moved = system.plant.step(system.wrap(self.states), self.inputs, coefficients)
         return shortest(system, self.successors - moved)
+
+
+def _as_keys(rows: Floats) -> Any:
+    return np.ascontiguousarray(rows + 0.0).view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+
+
+def _warn_of_lost_endings(path: str | os.PathLike[str], problem: Problem, steps: Steps) -> None:
+    """Rows of (state, action, done) lack each last step, whose noise is what ended the episode."""
+    at = np.minimum(steps.open_lengths, problem.task.horizon - 1)
+    count = np.count_nonzero(
+        ~np.logical_or(*problem.task.outcome(problem.system.wrap(steps.open_ends), at))
+    )
+    if count > max(1, _LOST_ENDINGS * len(steps.states) ** 0.5):
+        warnings.warn(
+            f"{os.fspath(path)}: {count:,} episodes stop early, on an input whose successor is "
+            "missing. If they ended for where it led, what is learnt from the log is biased and "
+            "its confidence does not hold: add a row with each last state. If not, leave those "
+            "inputs blank",
+            stacklevel=3,
+        )
 
 
 def shortest(system: System, differences: Floats) -> Floats:

@@ -6,19 +6,17 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_envs.model.log import Log, require_log
+from safe_envs.model.plants.system import System, per_row
 from safe_envs.model.sets import Box, require_set
 from safe_envs.support.arrays import Floats, loop_order
 from safe_envs.support.errors import InputError, as_floats, require_shape
 from safe_envs.support.portable import Portable
-
-if TYPE_CHECKING:
-    from safe_envs.model.plants.system import System
 
 _PROBE_DRAWS, _SUMMARY_DRAWS = 256, 2**14
 
@@ -136,14 +134,20 @@ class SampleTable:
 
     @classmethod
     def from_log(
-        cls, log: Log, system: System, parameters: Mapping[str, Any] | None = None
+        cls,
+        log: Log,
+        system: System,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        disturbance: ArrayLike | None = None,
     ) -> SampleTable:
-        """What a log's steps leave unexplained, with the disturbance taken at its centre.
+        """What a log's steps leave unexplained.
 
         Args:
-            log: Steps of the plant.
+            log: Steps of the plant, with its true states.
             system: Its model.
             parameters: The true value of each parameter while the log was made.
+            disturbance: Its true value, or one for each step, if the system leaves it open.
         """
         require_log(log, system)
         given = {} if parameters is None else parameters
@@ -156,7 +160,15 @@ class SampleTable:
             )
         if system.lacks_function:
             raise InputError("a file has left out the system's function: use the original system")
-        return cls(log.residuals(system, point) - system.disturbance.centre)
+        if disturbance is None and system.disturbance.bounding_box.radius.any():
+            raise InputError(
+                "disturbance must give its value while the log was made, or it would pass for "
+                "noise and cancel part of its own range. If it is independent from step to step, "
+                "leave it out of the system"
+            )
+        push = system.disturbance.centre if disturbance is None else disturbance
+        noise = log.residuals(system, point) - per_row(push, log.states.shape, "disturbance")
+        return cls(noise[~log.idle()])
 
     @property
     def dimension(self) -> int:

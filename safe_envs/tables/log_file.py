@@ -25,6 +25,8 @@ class Steps(NamedTuple):
     successors: Floats
     rows: Ints  # Where each step starts, counting the samples from 1.
     gaps: Ints  # Likewise, the rows within an episode from which none could be made.
+    open_ends: Floats  # The last states of the episodes that stop early, on a row with an input.
+    open_lengths: Ints  # Their numbers of steps.
 
 
 def read_steps(
@@ -46,6 +48,7 @@ def read_steps(
             raise InputError(f"column {cells.quoted(heading) if heading else signals[at]} is empty")
         if found.successors:
             first = np.arange(len(values))
+            last = lengths = first[:0]
             successors, is_next = values[:, width:], np.ones(len(values), dtype=np.bool_)
         else:
             clocks = [times_in(table, column) for column in found.clocks]
@@ -55,6 +58,7 @@ def read_steps(
                 goes_on = np.isin(np.char.lower(table.labels(column)), _UNSET)[first]
                 first, second, is_next = first[goes_on], second[goes_on], is_next[goes_on]
             successors = values[second, :size]
+            last, lengths = _last_rows(episodes, first, second)
         kept = is_next & ~np.isnan(np.hstack([values[first, :width], successors])).any(axis=1)
         if not kept.any():
             raise InputError(
@@ -62,13 +66,23 @@ def read_steps(
                 "that are taken for the episode and the clock"
             )
         starts = values[first[kept]]
+        is_open = (lengths < lengths.max(initial=0)) & ~np.isnan(values[last]).any(axis=1)
         return Steps(
             starts[:, :size],
             starts[:, size:width],
             successors[kept],
             first[kept] + 1,
             first[~kept] + 1,
+            values[last[is_open], :size],
+            lengths[is_open],
         )
+
+
+def _last_rows(episodes: Ints, first: Ints, second: Ints) -> tuple[Ints, Ints]:
+    """Of each unbroken run of pairs, with its length."""
+    order = np.argsort(episodes[first], kind="stable")
+    ends = np.flatnonzero(second[order] != np.roll(first[order], -1))
+    return second[order[ends]], np.diff(ends, prepend=-1)
 
 
 def _pairs(episodes: Ints, clocks: list[Floats]) -> tuple[Ints, Ints, Bools]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import os
 import warnings
+import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -88,7 +89,8 @@ def certify(
     limit = memory_budget() if memory_limit is None else _positive(memory_limit, "memory_limit")
     default = (chosen.default_samples if chosen else default_samples)(problem.noise)
     # The log behind a narrowed problem may owe something to the samples of an earlier shield.
-    logged = problem.system.narrowing.steps if problem.system.narrowing else 0
+    found = problem.system.narrowing
+    logged = found.steps << 32 | zlib.crc32(repr(found.after).encode()) if found else 0
     request = Request(
         cells=_cells(problem, options.pop("cells", None)),
         target=None if target is None else as_probability(target, "target"),

@@ -90,6 +90,7 @@ def narrowed(
     facts, noise, risk = _noise_facts(problem, blur, risk)
     model, readings = system.with_plant(named), Readings.of(log, problem)
     weights = _weights(model, log, facts.covariance + np.diag((_LASTING * blur) ** 2))
+    weights[readings.is_idle] = 0
     plant: Plant | None = ranges.restricted(named, box)
     residuals = Residuals(model)
     for steps in [len(log)] if known and known != before else _lengths(len(log)):

@@ -19,10 +19,10 @@ from safe_envs.model.plants.tracing import Recorder
 from safe_envs.model.plants.uncertainty import corners_of
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Bools, Floats
 
 _FLOAT32 = 2.0**-23  # Logs often pass through it, and this covers our own rounding too.
-_FEW_LEVELS = 8  # A column with no more values than this holds settings, not rounded readings.
+_FEW_LEVELS = 8  # A column with no more values than this may hold settings, not rounded readings.
 _CHUNK = 2**14
 UNKNOWN = 1e100  # Stands for an infinite slack, which a weight of 0 must cancel.
 
@@ -61,6 +61,7 @@ class Readings:
     start_errors: Floats
     successors: Floats  # Less the disturbance's centre.
     successor_errors: Floats  # With its radius.
+    is_idle: Bools  # Such a row says nothing.
 
     @classmethod
     def of(cls, log: Log, problem: Problem) -> Readings:
@@ -68,29 +69,34 @@ class Readings:
         sensor, push = problem.sensor or Box(*np.zeros((2, size))), system.disturbance.bounding_box
         starts = np.hstack([system.wrap(log.states - sensor.centre), log.inputs])
         cast = _FLOAT32 * system.inputs.bounding_box.extent  # An action is scaled to this range.
-        errors = np.hstack(
-            [rounding_of(log.states) + sensor.radius, rounding_of(log.inputs) + cast]
-        )
+        inputs = rounding_of(log.inputs, are_chosen=True) + cast
+        errors = np.hstack([rounding_of(log.states) + sensor.radius, inputs])
         successors = log.successors - sensor.centre - push.centre
         later = rounding_of(log.successors) + sensor.radius + push.radius * (1 + _FLOAT32)
-        return cls(starts, errors, successors, later)
+        later[is_idle := log.idle()] = UNKNOWN
+        return cls(starts, errors, successors, later, is_idle)
 
     def part(self, rows: slice) -> Readings:
         return Readings(*(array[rows] for array in vars(self).values()))
 
 
-def rounding_of(values: Floats) -> Floats:
+def rounding_of(values: Floats, are_chosen: bool = False) -> Floats:
     """How far rounding may have moved each value, judged by the digits that its column keeps."""
     errors = _FLOAT32 * abs(values)
     for column, whole in enumerate(values.T):
-        some = abs(whole[:: len(whole) // 256 + 1])
-        if len(np.unique(some := some[some > 1e-200])) <= _FEW_LEVELS:
+        levels: Floats = np.unique(whole)
+        some, is_few = abs(levels[:: len(levels) // 256 + 1]), len(levels) <= _FEW_LEVELS
+        if len(levels) == 1 or (is_few and are_chosen) or not len(some := some[some > 1e-200]):
             continue
         # Either the number of decimals is fixed, or that of significant digits.
         for is_fixed in (True, False):
             leading = _leading(some.max() if is_fixed else some)
             units = some / leading * 10.0 ** np.arange(8)[:, None]
-            for digits in np.flatnonzero((abs(units - np.rint(units)) < 1e-6).all(axis=1))[:1]:
+            is_whole = abs(units - np.rint(units)) < np.clip(_FLOAT32 * units, 1e-6, 0.01)
+            for digits in np.flatnonzero(is_whole.all(axis=1))[:1]:
+                # A signal that hovers is rounded to neighbours.
+                if is_few and np.diff(levels).min() > 1.5 * leading.max() / 10.0**digits:
+                    continue
                 own = leading if is_fixed else _leading(abs(whole))
                 errors[:, column] = np.maximum(errors[:, column], 0.5001 * own / 10.0**digits)
     return errors

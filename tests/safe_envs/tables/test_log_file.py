@@ -96,6 +96,32 @@ def test_what_cannot_be_read_is_refused(tmp_path, text, message):
         read(tmp_path, text)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("header", ["done", "episode"])
+def test_episodes_that_lack_the_step_that_ended_them_are_noticed(tmp_path, header):
+    def text(last, lengths=(3, 5, 2, 4, 3)):
+        rows = [
+            f"{episode if header == 'episode' else left == 0},{'0.5,0,1' if left else last}"
+            for episode, length in enumerate(lengths)
+            for left in reversed(range(length))
+        ]
+        return "\n".join([f"{header},height,speed,u", *rows])
+
+    with pytest.warns(UserWarning, match="4 episodes stop early"):
+        read(tmp_path, text("0.9,0,1"))
+    # No input was applied, the task had failed, or the time was up.
+    for whole in (text("0.9,0,"), text("1.1,0,1"), text("0.9,0,1", [3, 3, 3, 3])):
+        read(tmp_path, whole)
+
+
+def test_a_disturbance_does_not_pass_for_noise():
+    system = System([[0]], [[1]], Box([-1], [1]), disturbance=Box([-0.25], [0.25]))
+    log = Log([0, 0], [1, -1], [0.75, -1.125])
+    with pytest.raises(InputError, match="disturbance must give"):
+        SampleTable.from_log(log, system)
+    assert SampleTable.from_log(log, system, disturbance=[-0.25]).rows.tolist() == [[0], [0.125]]
+
+
 def test_residuals_at_known_parameters():
     log = Log(*np.split(np.array(STEPS), [2, 3], axis=1))
     assert SampleTable.from_log(log, SYSTEM, {"b": 2}).rows.tolist() == [[1.5, 1], [2, 4], [2, -9]]

@@ -155,6 +155,40 @@ def test_a_log_with_no_noise_but_few_digits():
     assert rounding_of(values)[[0, -1], 0] == pytest.approx([5e-5, 5e-2], rel=1e-3)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("levels", [3, 30])
+def test_rounding_shows_in_a_state_that_hovers_and_through_float32(levels, dtype):
+    values = (20 + np.arange(levels)[:, None] / 10).round(1).astype(dtype).astype(np.float64)
+    assert rounding_of(values) == pytest.approx(0.05, rel=1e-3)
+
+
+def test_settings_are_not_taken_for_rounded():
+    assert rounding_of(np.array([[-0.3], [0], [0.3]])).max() < 1e-7
+    assert rounding_of(np.array([[-1.0], [0], [1]]), are_chosen=True).max() < 2e-7
+
+
+@pytest.mark.parametrize("sensor", [None, Box([-0.01], [0.01])])
+def test_an_episode_that_starts_in_the_goal_is_no_step(sensor):
+    task = Task(4, TASK.safe, Box([-0.6], [0.6]), [Box([-0.4], [0.4])])
+    problem, rng, rows = replace(gain(), task=task, sensor=sensor), np.random.default_rng(0), []
+    env = gym.make("safe_envs/Custom-v0", problem=problem, parameters={"b": 1.5}).unwrapped
+    env.reset(seed=0)
+    for u in rng.uniform(-1, 1, (600, 1)):
+        before, ended = env.reading, env.step(u)[2]
+        rows.append([before, u, env.reading])
+        if ended:
+            env.reset()
+    log = Log(*np.swapaxes(rows, 0, 1))
+    assert_narrowed(problem, log, {"b": 1.5}, 0.1)
+    noise = SampleTable.from_log(log, problem.system, {"b": 1.5}).rows
+    assert noise.std() == pytest.approx(0.1, rel=0.1)
+
+
+def test_a_plant_that_pauses_on_its_way_is_not_idle():
+    log = Log([1, 2, 2, 7, 3], np.zeros(5), [2, 2, 3, 7, 3])
+    assert log.idle().tolist() == [False, False, False, True, False]
+
+
 def test_vertices_are_cut_to_those_that_fit():
     corners = [([[a]], [[b]]) for a, b in ((0.2, 0.5), (0.9, 0.5), (0.2, 1.5))]
     problem = Problem(System(*zip(*corners, strict=True), UNIT), QUIET, TASK)
@@ -212,6 +246,10 @@ def test_samples_that_narrow_are_not_used_again():
     first, second = (shield.certify(p, method="setvalued", samples=5000) for p in both)
     assert second.confidence == pytest.approx(0.98)
     assert not np.array_equal(first.noise_quantiles.high, second.noise_quantiles.high)
+    # The second shield may have made another log of the same length.
+    again = shield.narrow(problem, logged(problem, {"b": 1}, seed=1))
+    third = shield.certify(again, method="setvalued", samples=5000)
+    assert not np.array_equal(third.noise_quantiles.high, second.noise_quantiles.high)
 
 
 @pytest.mark.filterwarnings("ignore:the log is too short")
