@@ -217,11 +217,10 @@ def _remedies(method: Method | None, request: Request, attempt: Attempt) -> str:
         return ""
     able = methods_that(lambda each: each.is_automatic and not each.refusal(request.problem))
     wanted = request.target or GOOD_START
-    return " ".join(
-        line
-        for each in ([method] if method else able)
-        for line in remedies_from(each, request, wanted)
-    )
+    lines = [attempt.notes["grid_limit"]] if "grid_limit" in attempt.notes else []
+    for each in [method] if method else able:
+        lines += remedies_from(each, request, wanted)
+    return " ".join(lines)
 
 
 def _flawed_task(request: Request, attempt: Attempt) -> str | None:

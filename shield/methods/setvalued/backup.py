@@ -16,16 +16,18 @@ from numpy.typing import NDArray
 
 from safe_envs.support.arrays import Floats, Ints, Ints32
 from shield.core.cells import CELLS, STRIDE, CellIndex, best_cell, locate
-from shield.core.compiled import inner, kernel, lean_kernel
+from shield.core.compiled import inner, kernel, lean_kernel, subroutine
 from shield.core.enclosure import HIGH, LOW, Enclosure, enclose_under, start_from
 from shield.methods.setvalued.candidate_inputs import CandidateInputs
 from shield.methods.setvalued.cover import MASS_BITS, ONE
-from shield.methods.setvalued.formulas import cells_met
+from shield.methods.setvalued.formulas import cells_met, closed_span
 from shield.methods.setvalued.model import Model
 from shield.methods.setvalued.ranges import (
+    BOXES,
     FIRST,
     LAST,
     LEVEL_STRIDE,
+    READS,
     TOP_LEVEL,
     least,
     least_of_four,
@@ -100,7 +102,7 @@ def _successors(
     return True
 
 
-@inner
+@subroutine
 def _worst_wrapped(
     model: Model, periods: Floats, table: Ints32, reach: Floats, box: int, span: Ints
 ) -> int:
@@ -124,15 +126,21 @@ def _worst(
     model: Model, enclosure: Enclosure | None, table: Ints32, reach: Floats, box: int, span: Ints
 ) -> int:
     """The least value that `reach` plus one noise box can land on."""
-    if enclosure is not None:
-        return _worst_wrapped(model, enclosure.periods, table, reach, box, span)
+    span[BOXES, 0] += 1
     grid, boxes, levels = model.grid, model.boxes, model.levels
     # Up to three axes, two windows on each cover the box, unless the table lacks their level.
     entry = one = other = third = _zero()
     is_simple = len(levels) <= 3
     for axis in range(len(levels)):
-        first = span[FIRST, axis] = locate(grid, axis, reach[LOW, axis] + boxes[box, LOW, axis])
-        last = span[LAST, axis] = locate(grid, axis, reach[HIGH, axis] + boxes[box, HIGH, axis])
+        low = reach[LOW, axis] + boxes[box, LOW, axis]
+        high = reach[HIGH, axis] + boxes[box, HIGH, axis]
+        if enclosure is not None:
+            if low < enclosure.periods[LOW, axis] or high > enclosure.periods[HIGH, axis]:
+                return _worst_wrapped(model, enclosure.periods, table, reach, box, span)
+            first, last = closed_span(grid, axis, low, high)
+        else:
+            first, last = locate(grid, axis, low), locate(grid, axis, high)
+        span[FIRST, axis], span[LAST, axis] = first, last
         level, stride = level_of(first, last), grid.layout[axis, STRIDE]
         is_simple &= level <= levels[axis, TOP_LEVEL]
         entry += level * levels[axis, LEVEL_STRIDE] + first * stride
@@ -166,17 +174,20 @@ def _q(model: Model, table: Ints32, top: int, reach: Floats, need: int, span: In
 @kernel
 def scratch(dimension: int, count: int, width: int) -> Space:
     region, reach = np.empty((2, dimension)), np.empty((2, dimension))
-    return region, reach, np.empty((2, count, width)), np.empty((4, dimension), dtype=np.int64)
+    span = np.empty((READS + 1, dimension), dtype=np.int64)
+    span[BOXES, 0] = span[READS, 0] = 0
+    return region, reach, np.empty((2, count, width)), span
 
 
 @kernel
 def back_up(
     model: Model, candidates: CandidateInputs, update: Update, start: int, stop: int
-) -> None:
+) -> tuple[int, int, int]:
     """Raise the values of some of the cells to the best Q found, and write its input.
 
     The search starts from what `policy` holds and from the last cell's choice. It tries the coarse
     inputs now and then, or if those are worthless, and climbs among neighbours up to `enough`.
+    Returns how many inputs it tried, boxes it met and entries it read one by one.
     """
     edges, layout, vertices = model.grid.edges, model.grid.layout, model.vertices
     inputs, coarse, neighbours, period = candidates
@@ -186,7 +197,7 @@ def back_up(
     for slot in range(len(tried)):
         tried[slot] = -1
     queue = np.empty(2 + len(coarse) + neighbours.shape[1], dtype=np.int64)
-    hull = _zero()
+    hull = tries = _zero()
     choice = np.int64(policy[cells[start]])
     for cell in cells[start:stop]:
         for axis in range(len(layout)):
@@ -199,7 +210,7 @@ def back_up(
             for slot in range(queued):
                 candidate = queue[slot]
                 if tried[candidate] != cell and best < enough:
-                    tried[candidate] = cell
+                    tried[candidate], tries = cell, tries + 1
                     if not _successors(model, model.enclosure, drift, inputs[candidate], reach):
                         continue
                     if len(stale) and _worst(model, model.enclosure, stale, reach, hull, span):
@@ -220,6 +231,7 @@ def back_up(
             for slot in range(queued):
                 queue[slot] = following[slot]
         values[cell], policy[cell] = best, choice
+    return tries, span[BOXES, 0], span[READS, 0]
 
 
 @lean_kernel

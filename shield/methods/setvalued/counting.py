@@ -91,11 +91,11 @@ def find_moves(stepper: Stepper, inputs: Floats, moves: Moves, start: int, stop:
 
 
 @kernel
-def count_back(stepper: Stepper, moves: Moves, counts: Counts, targets: Ints) -> None:
+def count_back(stepper: Stepper, moves: Moves, counts: Counts, targets: Ints) -> int:
     """Spread `latest` back from `targets`, which share one value, a step at a time.
 
     Each move waits on one successor that is not settled, and goes on to the next when that one is.
-    So it looks at each successor once, however many steps there are.
+    So it looks at each successor once, however many steps there are. Returns how many looks.
     """
     latest, (places, choices) = counts.latest, moves.spans.shape[:2]
     waiting = np.full(len(latest), -1, dtype=np.int32)  # The first move in each cell's list.
@@ -105,6 +105,7 @@ def count_back(stepper: Stepper, moves: Moves, counts: Counts, targets: Ints) ->
     for place in range(len(targets)):
         queue[place] = targets[place]
     waiting[targets[0]], done, queued = 0, 0, len(targets)
+    looks = 0
     while done < queued and latest[queue[done]] > 0:
         step, following, done = latest[queue[done]], waiting[queue[done]], done + 1
         while following >= 0:
@@ -112,7 +113,7 @@ def count_back(stepper: Stepper, moves: Moves, counts: Counts, targets: Ints) ->
             cell, span = moves.cells[move // choices], moves.spans[move // choices, move % choices]
             volume = _volume(span) if latest[cell] < 0 else 0
             while seen[move] < volume:
-                successor = _successor(stepper, span, seen[move])
+                successor, looks = _successor(stepper, span, seen[move]), looks + 1
                 if latest[successor] < step:
                     behind[move], waiting[successor] = waiting[successor], move
                     break
@@ -120,6 +121,7 @@ def count_back(stepper: Stepper, moves: Moves, counts: Counts, targets: Ints) ->
             if volume and seen[move] == volume:
                 latest[cell], counts.policy[REACHING, cell] = step - 1, move % choices
                 queue[queued], queued = cell, queued + 1
+    return looks
 
 
 @inner
@@ -134,22 +136,25 @@ def _is_certain(stepper: Stepper, span: Ints32, counts: Counts, step: int) -> bo
 
 
 @kernel
-def drop_leavers(stepper: Stepper, moves: Moves, counts: Counts, steps: int) -> int:
+def drop_leavers(stepper: Stepper, moves: Moves, counts: Counts, steps: int) -> tuple[int, int]:
     """Lower `stay` where no move keeps the state in for `steps` steps, and count those cells.
 
     It must have been called for each smaller number. A move that failed then is not tried again.
+    Also returns about how many successors it looked at.
     """
-    dropped = 0
+    dropped = looks = 0
     for place in range(len(moves.cells)):
         cell, spans = moves.cells[place], moves.spans[place]
         if counts.stay[cell] >= steps:
             for choice in range(counts.policy[STAYING, cell], len(spans)):
+                looks += 1
                 if _is_certain(stepper, spans[choice], counts, counts.horizon - steps + 1):
                     counts.policy[STAYING, cell] = choice
+                    looks += _volume(spans[choice])
                     break
             else:
                 counts.stay[cell], dropped = steps - 1, dropped + 1
-    return dropped
+    return dropped, looks
 
 
 @kernel

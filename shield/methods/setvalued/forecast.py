@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,10 +13,13 @@ from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
 from shield.core.evolution import minimised
 from shield.core.regulator import Regulator, spaced_responses
+from shield.methods.setvalued.formulas import longest_steps
 from shield.methods.setvalued.solver import checked_cells
 
 _CHEAP = 1_000_000  # Cells times steps that are solved sooner than they are judged.
 _DOUBTFUL, _HOPELESS = 1.2, 2.0
+_PLANNER_FIRST = 0.98  # Short of a good start, yet worth a try if nothing else does as well.
+_LEAST_STEP = 1.5  # In cells.
 
 
 def drift_ceiling(problem: Problem) -> float:
@@ -30,7 +34,9 @@ def drift_ceiling(problem: Problem) -> float:
     if math.prod(cells) * task.horizon <= _CHEAP:
         return 1.0
     if not isinstance(system.plant, LinearPlant):
-        return 1.0 if len(cells) <= 3 else 1e-3
+        if len(cells) > 3:
+            return 1e-3
+        return _PLANNER_FIRST if len(cells) == 3 and _has_small_steps(problem, cells) else 1.0
     A, B, _ = system.split(system.matrices(system.nominal_point[None])[0])
     regulator, drift = Regulator.of(problem, A, B), problem.domain.radius / cells
     room = regulator.scale.copy()
@@ -46,3 +52,8 @@ def drift_ceiling(problem: Problem) -> float:
     with np.errstate(all="ignore"):
         least = usage(minimised(usage, np.zeros(len(room)), 200, 2.0))
     return 1.0 if least < _DOUBTFUL else 1e-3 if least < _HOPELESS else 0.0
+
+
+def _has_small_steps(problem: Problem, cells: Sequence[int]) -> bool:
+    """Whether rounding to cells takes back much of what a step can move on some axis."""
+    return bool((longest_steps(problem) < _LEAST_STEP * 2 * problem.domain.radius / cells).any())

@@ -70,6 +70,13 @@ def input_gains(problem: Problem) -> Floats:
     return np.transpose(gains)
 
 
+def longest_steps(problem: Problem) -> Floats:
+    """About how far one step can move each state."""
+    system, (states, inputs) = problem.system, _probes(problem, 0)
+    moves = np.abs(system.plant.step(states, inputs, system.nominal_coefficients) - states)
+    return np.asarray(np.where(np.isfinite(moves), moves, 0.0).max(axis=0))
+
+
 def _probes(problem: Problem, seed: int) -> tuple[Floats, Floats]:
     rng = np.random.default_rng(seed)
     return problem.domain.sample(rng, _PROBES), problem.system.inputs.sample(rng, _PROBES)

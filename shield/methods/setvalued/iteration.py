@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from safe_envs.support.limits import require_memory
 from shield.core.grid import Grid
 from shield.core.work import in_parallel, tracked
 from shield.methods.setvalued.backup import Policy, Update, back_up
+from shield.methods.setvalued.budget import Budget
 from shield.methods.setvalued.candidate_inputs import CandidateInputs
 from shield.methods.setvalued.cover import MASS_BITS, ONE
 from shield.methods.setvalued.model import Model
@@ -26,11 +26,14 @@ _CHUNK_BOXES = 2**16
 _LEVELLING = 0.02  # As a share of the mass that each step loses anyway.
 _NEARLY_ALL = 1e-3  # What a formula plant's reach task may give up, so that most cells are final.
 _SETTLING = 1e-4  # About what the bound may lose where one table serves many steps.
+_DEAR_REST = 2e9  # Work for which it is tried on a short horizon too.
 _FIRST_SETTLING, _RETRY = 16, 1.5  # Steps before the first try, and their growth to the next.
 # Work is dear from this many cells times steps times boxes, with ten boxes for each try's own cost.
 # A reach task then drops values below `_LEAST`, and looks again only where values have risen: by
 # the share `_NEWS`, over the whole horizon, of the chance of failure.
 _DEAR, _LEAST, _NEWS = 2e7, 0.01, 0.15
+# The least work that a step counts for, and each of its cells: the second also limits memory.
+_STEP_WORK, _CELL_WORK = 1e5, 150
 
 
 class _Row(NamedTuple):
@@ -48,8 +51,9 @@ class Iteration:
         smoothing: Smoothing,
         model: Model,
         candidates: CandidateInputs,
+        budget: Budget,
     ) -> None:
-        self._task, self._grid = problem.task, grid
+        self._task, self._grid, self._budget = problem.task, grid, budget
         self._smoothing, self._model, self._candidates = smoothing, model, candidates
         self._boxes, self._lost = len(model.masses) - 1, 1 - int(model.masses[0]) / WHOLE
         task, is_formula = problem.task, model.enclosure is not None
@@ -60,10 +64,19 @@ class Iteration:
             int(ONE * _LEAST * is_dear * task.ends_at_goal),
             itertools.count(),
         )
+        self._fixed_work = _STEP_WORK + smoothing.work + sum(map(len, self._tables))
+        self._prices = model.prices
         self._announced = np.zeros(grid.size, dtype=np.int32)
         # Giving up this much makes nearly flat regions exactly flat, and so nearly free.
         levelling = _LEVELLING * self._lost + min(1e-6, 10 * _SETTLING / task.horizon)
         self._levelling = int(ONE * levelling) if self._boxes > 1 and not task.ends_at_goal else 0
+
+    def _first_pace(self) -> float:
+        """A guess at one step's work, so that none is begun that would take far too long."""
+        tries = len(self._candidates.coarse)
+        reads = 2 ** len(self._grid.shape) * tries
+        each = self._prices @ [1, tries, tries, reads]
+        return float(self._fixed_work + math.prod(self._grid.cells) * each)
 
     def solved(self) -> tuple[Ints32, Policy, Timeline | None]:
         """The tables of values and of inputs. With no timeline, they have a row for each step."""
@@ -91,6 +104,7 @@ class Iteration:
     def _extend(self, rows: list[_Row], cells: Ints, steps: int, is_staying: bool) -> None:
         """Add the rows of `steps` earlier steps, in which the task asks the same of `cells`."""
         next_try, is_fixed = float(_FIRST_SETTLING), False
+        budget, is_reaching, pace = self._budget, self._task.ends_at_goal, self._first_pace()
         for done in tracked(range(steps), "certifying"):
             last, left = rows[-1], steps - done
             is_fixed = is_fixed or (done > 0 and np.array_equal(last.values, rows[-2].values))
@@ -101,7 +115,14 @@ class Iteration:
                 # What was proven from these values one step later holds here too.
                 rows.append(last)
                 continue
-            is_due = done >= next_try and left >= max(LONG, 2 * done)
+            # A step's work says little at first, and values may yet settle or fall to 0.
+            ahead = pace * min(left, 4 * done + 50)
+            if not budget.allows(pace if is_reaching else pace * min(left, 2 * done or 1), ahead):
+                kept = last.values if is_reaching else np.zeros_like(last.values)
+                rows.append(_Row(kept, last.policy, left))
+                return
+            is_worth_settling = left >= LONG or (pace * left > _DEAR_REST and not is_reaching)
+            is_due = done >= next_try and left >= 2 * done and is_worth_settling
             if is_due and (ratio := _steady_ratio(last.values, rows[-2].values, left)):
                 if settled := self._settled(last, cells, ratio, done):
                     rows.append(settled._replace(repeats=left))
@@ -114,8 +135,9 @@ class Iteration:
             if is_staying:
                 # Staying safe for longer is no easier.
                 cells = cells[last.values[cells] > 0]
-            is_reaching = self._task.ends_at_goal
+            before = budget.spent
             rows.append(self._reach(last, cells, done) if is_reaching else self._stay(last, cells))
+            pace = budget.spent - before
 
     def _reach(self, last: _Row, cells: Ints, done: int) -> _Row:
         """Values only rise with the time left, so each may stay as it is, with its input."""
@@ -142,6 +164,8 @@ class Iteration:
         if self._task.ends_at_goal:
             return row
         for _ in range(sweeps):
+            if not self._budget.allows(0):
+                break
             cells = cells[row.values[cells] > 0]
             needed = -(-ratio * row.values.astype(np.int64) >> MASS_BITS)
             q = self._backed_up(row, cells, np.zeros_like(row.values), int(needed.max()))
@@ -163,8 +187,15 @@ class Iteration:
             enough = (int(model.masses[0]) * top >> MASS_BITS) - self._levelling
         row, search = _Row(values, last.policy.copy()), (enough, self._least, next(self._turns))
         update = Update(table, top, negated, stale, *search, cells, values, row.policy)
-        job = functools.partial(back_up, model, self._candidates, update)
+        counts = [np.zeros(4, dtype=np.int64)]
+
+        def job(start: int, stop: int) -> None:
+            counted = back_up(model, self._candidates, update, start, stop)
+            counts.append(np.array([stop - start, *counted]))
+
         in_parallel(job, len(cells), max(_CHUNK_BOXES // self._boxes, 256))
+        work = self._fixed_work + int(sum(counts) @ self._prices)
+        self._budget.spent += max(work, _CELL_WORK * self._grid.size)
         return row
 
 

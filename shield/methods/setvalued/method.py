@@ -10,32 +10,43 @@ from safe_envs.model.problem import Problem
 from shield.core.grid import Grid
 from shield.core.method import Method, Rank, grid_refusal
 from shield.core.noise_source import unseen_loss
-from shield.core.proof import Record
+from shield.core.proof import Proof, Record
 from shield.core.refinement import Progress, more_samples, require_within, sample_ladder
 from shield.core.request import Attempt, Request
 from shield.methods.setvalued.forecast import drift_ceiling
 from shield.methods.setvalued.proof import SetValuedProof
-from shield.methods.setvalued.regridding import regridded, widened
+from shield.methods.setvalued.regridding import AUTO_WORK, NAMED_WORK, GridSearch
+from shield.methods.setvalued.sampled import Sampled
 from shield.methods.setvalued.solver import (
     GridProof,
     checked_cells,
     known_by,
     memory_needed,
     solve_on,
-    solve_with,
 )
 from shield.methods.setvalued.splitting import finer_grid
 from shield.methods.setvalued.trusted import Trusted
+
+_CUT_SHORT = (
+    "The default grid was too much work to solve in full: give cells, which lifts the limit on "
+    "work and may take minutes."
+)
 
 
 class SetValued(Method):
     name, proof, options = SetValuedProof.method, SetValuedProof, ("cells",)
     is_automatic = works_by_parts = can_trust_samples = takes_formulas = True
 
-    def solve(self, request: Request) -> GridProof:
-        noise = known_by(request.noise.evidence, request.risk)
-        proof = solve_with(request.problem, noise, request.cells)
-        return regridded(proof, noise) if request.may_regrid else proof
+    def solve(self, request: Request) -> Proof:
+        return self.attempt(request).proof
+
+    def attempt(self, request: Request) -> Attempt:
+        search = _begun(request, known_by(request.noise.evidence, request.risk))
+        search.grow()
+        if request.may_regrid:
+            search.refine_for_wide_noise()
+        notes = {"grid_limit": _CUT_SHORT} if search.is_limited else {}
+        return Attempt(search.best, request.noise.count, notes)
 
     def sample_count(self, record: Record) -> Any:
         return record["covers"][0]["source"].get("count") if "covers" in record else None
@@ -61,9 +72,8 @@ class SetValued(Method):
         for number, progress.last in enumerate(rungs):
             rung = progress.last
             noise = known_by(rung.noise.evidence, rung.risk)
-            proof = solve_on(problem, grid, noise)
-            if request.may_regrid and number == 0:
-                grid = (proof := widened(proof, noise)).grid
+            proof = solve_on(problem, grid, noise) if number else _begun(request, noise).best
+            grid = proof.grid
             yield (attempt := Attempt(proof, rung.noise.count))
             if _lacks_samples(rung):
                 continue
@@ -82,6 +92,14 @@ class SetValued(Method):
         evidence = request.noise.evidence
         noise = evidence if isinstance(evidence, Gaussian) else Trusted(evidence, request.risk)
         return solve_on(request.problem, proof.grid, noise)
+
+
+def _begun(request: Request, noise: Gaussian | Sampled) -> GridSearch:
+    work = AUTO_WORK if request.may_regrid else NAMED_WORK
+    search = GridSearch(request.problem, noise, request.cells, work)
+    if request.may_regrid:
+        search.widen()
+    return search
 
 
 def _lacks_samples(request: Request) -> bool:

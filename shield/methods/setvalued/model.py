@@ -14,6 +14,7 @@ from shield.core.cells import CellIndex
 from shield.core.enclosure import Enclosure
 from shield.core.grid import Grid, strides
 from shield.core.proof import ROUNDING, cast_margin
+from shield.methods.setvalued.budget import BOX_WORK, enclosing_work
 from shield.methods.setvalued.cover import Cover
 from shield.methods.setvalued.formulas import padded_disturbance, successor_widths
 from shield.methods.setvalued.ranges import LEVEL_STRIDE, TOP_LEVEL, fill_table
@@ -77,6 +78,14 @@ class Model(NamedTuple):
     @property
     def table_size(self) -> int:
         return int((self.levels[0, TOP_LEVEL] + 1) * self.levels[0, LEVEL_STRIDE])
+
+    @property
+    def prices(self) -> Ints:
+        """The work for a cell, an input tried, a box of noise and a table entry read alone."""
+        vertices, states, columns = self.vertices.shape
+        each = 30 + 2 * vertices * states**2, 15 + vertices * states * (columns - states)
+        cell, tried = each if self.enclosure is None else enclosing_work(self.enclosure)
+        return np.array([cell, tried, BOX_WORK * len(self.levels), 8])
 
     def fill(self, table: Ints32, values: Ints32) -> int:
         """Make `table` answer range minima of `values`, and return the largest of them."""

@@ -14,8 +14,8 @@ from shield.core.compiled import inner, leading_zeros, lean_kernel, subroutine
 
 # Columns of `levels`, one row for each axis. `layout` is that of a `CellIndex`.
 TOP_LEVEL, LEVEL_STRIDE = 0, 1
-# Rows of the scratch array `span`, one column for each axis.
-FIRST, LAST, AT, STEP = range(4)
+# Rows of the scratch array `span`, one column for each axis. The last two count work.
+FIRST, LAST, AT, STEP, BOXES, READS = range(6)
 
 
 @inner
@@ -42,7 +42,7 @@ def least(table: Ints32, layout: Ints, levels: Ints, span: Ints) -> int:
         span[LAST, axis] += 1 - (1 << level)
         span[AT, axis] = span[FIRST, axis]
         entry += level * levels[axis, LEVEL_STRIDE] + span[FIRST, axis] * layout[axis, STRIDE]
-    lowest = table[entry]
+    lowest, reads = table[entry], 1
     axis = dimension - 1
     while axis >= 0:
         at = span[AT, axis]
@@ -54,8 +54,9 @@ def least(table: Ints32, layout: Ints, levels: Ints, span: Ints) -> int:
         if is_done:
             axis -= 1
         else:
-            lowest = min(lowest, table[np.uint64(entry)])
+            lowest, reads = min(lowest, table[np.uint64(entry)]), reads + 1
             axis = dimension - 1
+    span[READS, 0] += reads
     return lowest
 
 

@@ -1,8 +1,10 @@
-"""Grids that `auto` tries after the default one. They cost no risk, and a few seconds at most."""
+"""Choosing the grid within a budget of work. Every grid reads one noise, so none costs risk."""
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,43 +12,159 @@ from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
+from safe_envs.support.limits import MAX_CELLS_PER_AXIS, memory_budget
 from shield.core.grid import Grid
+from shield.core.proof import Evidence
+from shield.methods.setvalued.budget import Budget
 from shield.methods.setvalued.cover import ONE
 from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.sampled import Sampled
-from shield.methods.setvalued.solver import GOOD_START, GridProof, checked_cells, solve_on
+from shield.methods.setvalued.solver import (
+    GridProof,
+    can_smooth,
+    checked_cells,
+    direct_work,
+    known_by,
+    memory_needed,
+    solve_on,
+)
+from shield.methods.setvalued.steps import StepsProof, counts_steps
 
+# For all grids together: where `auto` has other methods to try, and where this one was named.
+AUTO_WORK, NAMED_WORK = 9e9, 4e10
+_FIRST_SHARE = 0.65  # Of the work that is left, for a grid that may prove too dear.
+_MOST_SHRINKINGS, _LEAST_SHARE = 3, 0.1  # Of the cells: with fewer, a grid cut short does better.
+_LIGHTENING = 8  # About how many times less work smoothing takes.
+_GROWTH, _LEAST_GROWTH = 2.5, 1.6  # In the number of cells.
+_GOOD_START = 0.99
+_DEAR, _LITTLE = 1e9, 0.1  # After this much work, a grid with less coverage does not grow.
 _WORTHWHILE = 1e-3  # A gain in the bounds.
 _MARGINS = (0.75, 0.5, 0.25)  # In widths of the domain: the first that is affordable.
-_WIDENING_WORK = 2e6  # Cells times steps.
-# Wide noise is served by cells of this share of its deviation, where that is a real change.
-_FINEST, _LEAST_GROWTH = 1 / 32, 1.3
-# Cells times steps times boxes of noise, with so many boxes for the search among inputs.
-_SMOOTHING_WORK, _SEARCH_BOXES = 6.5e9, 600
+_WIDENING_SIZE = 2e6  # Cells times steps.
+_FINEST = 1 / 32  # Wide noise is served by cells of this share of its deviation.
 
 
-def regridded(proof: GridProof, noise: Gaussian | Sampled) -> GridProof:
-    """The proof on the default grid, or a better one on a wider or a finer grid."""
-    return _better(widened(proof, noise), _finer(proof, noise), noise)
+def solve(
+    problem: Problem, evidence: Evidence, risk: float, *, cells: Sequence[int] | None = None
+) -> GridProof:
+    """Prove bounds on a uniform grid. `risk` is spent only if `evidence` is samples."""
+    search = GridSearch(problem, known_by(evidence, risk), cells, NAMED_WORK)
+    search.grow()
+    return search.best
 
 
-def widened(proof: GridProof, noise: Gaussian | Sampled) -> GridProof:
-    return _better(proof, _wider(proof), noise)
+class GridSearch:
+    """Starts on the cells that were asked for, or else on as many of the default as fit `work`."""
 
+    def __init__(
+        self, problem: Problem, noise: Gaussian | Sampled, cells: Sequence[int] | None, work: float
+    ) -> None:
+        self._problem, self._noise, self._left = problem, noise, work
+        self._work, self._is_fixed = work, bool(cells or problem.cells)
+        grid = Grid.uniform(problem, cells := checked_cells(problem, cells))
+        self.is_limited = self._is_light = False
+        if self._is_fixed:
+            self.best = self._solved(grid, math.inf)
+            return
+        may_lighten = can_smooth(problem, grid) and not counts_steps(problem, noise)
+        if may_lighten and direct_work(problem, grid, noise) > _FIRST_SHARE * work:
+            self.is_limited = self._is_light = True
+        self.best = self._solved(self._uniform(cells), _FIRST_SHARE)
+        for _ in range(_MOST_SHRINKINGS):
+            if not self._cost.needed or self._start(self.best) >= _GOOD_START:
+                break
+            needed = self._cost.needed
+            if may_lighten and not self._is_light:
+                self._is_light, needed = True, needed / _LIGHTENING
+            self.is_limited, share = True, min(_FIRST_SHARE * self._left / needed, 1)
+            if share < _LEAST_SHARE and self.best.mean() > 0:
+                break
+            cells = [max(math.floor(count * share ** (1 / len(cells))), 2) for count in cells]
+            self._keep_if_better(self._solved(self._uniform(cells), 0.9), or_equal=True)
 
-def _better(proof: GridProof, grid: Grid | None, noise: Gaussian | Sampled) -> GridProof:
-    if grid is None:
+    def grow(self) -> None:
+        """Finer cells tighten a formula plant's enclosures, and make up for smoothing."""
+        if self._is_fixed or (self._problem.system.is_linear and not self._is_light):
+            return
+        while (before := self._start(self.best)) < _GOOD_START:
+            is_hopeless = (
+                before == 0 and self._work - self._left > _DEAR and self.best.coverage() < _LITTLE
+            )
+            if is_hopeless or not (proof := self._grown(1.0)):
+                return
+            self._keep_if_better(proof, or_equal=True)
+            if before > 0 and self._start(proof) - before < (1 - before) / 20:
+                return
+        # With values of 0 or 1, the first grid that will do leaves an agent little time or room.
+        for _ in range(2 * isinstance(self.best, StepsProof)):
+            if proof := self._grown(0.5):
+                self._keep_if_better(proof, or_equal=True)
+
+    def _uniform(self, cells: Sequence[int]) -> Grid:
+        return (_most_even if self._is_light else Grid.uniform)(self._problem, cells)
+
+    def widen(self) -> None:
+        if not self.is_limited:
+            self._try(_wider(self.best, self._affordable))
+
+    def refine_for_wide_noise(self) -> None:
+        """Smoothing rounds to cells twice a step, but its cells are cheap."""
+        proof, problem = self.best, self._problem
+        is_smoothed = isinstance(proof, SetValuedProof) and proof.smoothing
+        if not (is_smoothed and problem.system.is_linear) or self._start(proof) >= _GOOD_START:
+            return
+        cells = checked_cells(problem, None)
+        useful = (proof.grid.typical_cell / (_FINEST * self._noise.deviation)).max()
+        growth = min(self._affordable / math.prod(cells), useful ** len(cells))
+        if growth >= _LEAST_GROWTH and not self._is_light:
+            most = [math.floor(count * growth ** (1 / len(cells))) for count in cells]
+            self._try(_most_even(problem, most))
+
+    @property
+    def _affordable(self) -> float:
+        """How many cells the work that is left may pay for, at the last grid's price."""
+        return (
+            0.0
+            if self._cost.needed
+            else 0.9 * self._left * self._last.size / (self._cost.spent + 1)
+        )
+
+    def _grown(self, share: float) -> GridProof | None:
+        growth = min(share * self._affordable / self._last.size, _GROWTH)
+        cells = grown(self._last, growth)
+        fits = memory_needed(self._problem, cells) <= min(memory_budget(), 2**29)
+        if growth < _LEAST_GROWTH or not fits or max(cells) > MAX_CELLS_PER_AXIS:
+            return None
+        return self._solved(self._uniform(cells))
+
+    def _try(self, grid: Grid | None) -> None:
+        if grid is not None:
+            with contextlib.suppress(InputError):
+                self._keep_if_better(self._solved(grid))
+
+    def _solved(self, grid: Grid, share: float = 1.0) -> GridProof:
+        self._last, self._cost = grid, Budget(share * max(self._left, 1))
+        proof = solve_on(self._problem, grid, self._noise, self._cost, self._is_light)
+        self._left -= self._cost.spent
         return proof
-    try:
-        other = solve_on(proof.problem, grid, noise)
-    except InputError:
-        return proof
-    at_start = other.lowest(starts := proof.problem.task.initial) - proof.lowest(starts)
-    is_better = at_start + other.mean() - proof.mean() > _WORTHWHILE
-    return other if is_better and at_start > -_WORTHWHILE / 100 else proof
+
+    def _keep_if_better(self, proof: GridProof, or_equal: bool = False) -> None:
+        """The start box comes first."""
+        at_start = self._start(proof) - self._start(self.best)
+        gain = at_start + proof.mean() - self.best.mean()
+        is_better = gain > (-_WORTHWHILE if or_equal and not self._cost.needed else _WORTHWHILE)
+        if at_start > _WORTHWHILE or (is_better and at_start > -_WORTHWHILE / 100):
+            self.best = proof
+
+    def _start(self, proof: GridProof) -> float:
+        return proof.lowest(self._problem.task.initial)
 
 
-def _wider(proof: GridProof) -> Grid | None:
+def grown(grid: Grid, growth: float = _GROWTH) -> list[int]:
+    return [math.ceil(count * max(growth, 1) ** (1 / len(grid.shape))) for count in grid.cells]
+
+
+def _wider(proof: GridProof, most_cells: float) -> Grid | None:
     """More of the same cells, past the sides where the safe set goes on and the bound is cut."""
     problem, grid = proof.problem, proof.grid
     if not (isinstance(proof, SetValuedProof) and problem.system.is_linear):
@@ -65,7 +183,9 @@ def _wider(proof: GridProof) -> Grid | None:
         room[[not is_cut.take(at, axis).any() for at in (first, last)], axis] = 0
     for margin in _MARGINS if room.any() else ():
         before, after = np.minimum(room, np.ceil(margin * cells))
-        if np.prod(cells + before + after) * problem.task.horizon <= _WIDENING_WORK:
+        if np.prod(cells + before + after) <= min(
+            most_cells, _WIDENING_SIZE / problem.task.horizon
+        ):
             ends = zip(domain.low, domain.high, cells, width, before, after, strict=True)
             return Grid.fitted(problem, [_extended(*each) for each in ends])
     return None
@@ -78,23 +198,7 @@ def _extended(
     return np.concatenate([below, np.linspace(low, high, count + 1), above])
 
 
-def _finer(proof: GridProof, noise: Gaussian | Sampled) -> Grid | None:
-    """Smoothing rounds to cells twice a step, but its cells are cheap."""
-    problem = proof.problem
-    is_smoothed = isinstance(proof, SetValuedProof) and proof.smoothing and problem.system.is_linear
-    if not is_smoothed or proof.lowest(problem.task.initial) >= GOOD_START:
-        return None
-    cells = checked_cells(problem, None)
-    boxes = proof.details()["noise_boxes"] + _SEARCH_BOXES
-    affordable = _SMOOTHING_WORK / (proof.grid.size * problem.task.horizon * boxes)
-    useful = (proof.grid.typical_cell / (_FINEST * noise.deviation)).max()
-    growth = min(affordable ** (1 / len(cells)), useful)
-    if growth < _LEAST_GROWTH:
-        return None
-    return _most_even(problem, [math.floor(count * growth) for count in cells])
-
-
-def _most_even(problem: Problem, most: list[int]) -> Grid:
+def _most_even(problem: Problem, most: Sequence[int]) -> Grid:
     """Up to a fifth fewer cells, if fewer edges must then move: smoothing pays a cell for that."""
     fewer = np.arange(min(max(most) // 5, 100) + 1)[:, None]
     counts = np.maximum(most - fewer, np.ceil(0.8 * np.array(most))).astype(np.int64)

@@ -47,6 +47,11 @@ class Smoothing:
     def __bool__(self) -> bool:
         return bool(self._terms)
 
+    @property
+    def work(self) -> float:
+        """Of one call: see `Budget`."""
+        return sum(smoother.work for ways in self._terms for smoother in ways)
+
     def __call__(self, values: Ints32) -> Ints32:
         for ways in self._terms:
             values = np.max([smoother(values) for smoother in ways], axis=0)
@@ -86,6 +91,7 @@ class _Smoother:
         self._starts = (rows + 1 + before) @ self._strides
         shifts = self._windows(np.stack([first, last + 1 - (1 << levels)]))
         self._corners = np.ascontiguousarray(shifts + table.reshape(-1, 1) * math.prod(padded))
+        self.work = 1e5 + needed / 4 + self._corners.size * len(rows) * (grid.shape[-1] + 30) / 5
 
     def _windows(self, ends: Ints) -> Ints:
         """For each box, the flat shifts of the windows that cover it, in fours."""

@@ -9,13 +9,14 @@ import numpy as np
 
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
-from safe_envs.support.arrays import Bools, Floats
-from safe_envs.support.limits import MAX_CELLS_PER_AXIS, memory_budget, require_memory
+from safe_envs.support.arrays import Floats
+from safe_envs.support.limits import require_memory
 from shield.core.grid import Grid
 from shield.core.proof import Evidence
+from shield.methods.setvalued.budget import BOX_WORK, Budget
 from shield.methods.setvalued.candidate_inputs import candidates_for
 from shield.methods.setvalued.cover import Cover
-from shield.methods.setvalued.formulas import parameter_splits, successor_widths
+from shield.methods.setvalued.formulas import parameter_splits
 from shield.methods.setvalued.gaussian import GaussianPieces
 from shield.methods.setvalued.halves import Halves
 from shield.methods.setvalued.iteration import LONG, Iteration
@@ -34,58 +35,14 @@ _PERIOD = 7  # See `CandidateInputs.period`.
 _WIDE_NOISE = 4.5
 # Boxes whose sides agree to this share of a cell are merged; the second where reads are dear.
 _MERGING, _DEAR_MERGING = 1 / 8, 2 / 3
-# A formula plant's default grid grows by this many times at a go, for as long as the start box is
-# not certified and the work fits: cells times steps or, with no noise, the cells that moves meet.
-_GROWTH, GOOD_START, _TABLE_WORK, _COUNTING_WORK = 2.5, 0.99, 2e7, 4e8
+_BUSY_STEPS = 100
+_TIMING_SIZE = 2e7  # Cells times steps of the tables that may replace counts of steps.
 
 GridProof = SetValuedProof | StepsProof
 
 
-def solve(
-    problem: Problem, evidence: Evidence, risk: float, *, cells: Sequence[int] | None = None
-) -> GridProof:
-    """Prove bounds on a uniform grid. `risk` is spent only if `evidence` is samples."""
-    return solve_with(problem, known_by(evidence, risk), cells)
-
-
 def known_by(evidence: Evidence, risk: float) -> Gaussian | Sampled:
     return evidence if isinstance(evidence, Gaussian) else Sampled(evidence, risk)
-
-
-def solve_with(
-    problem: Problem, noise: Gaussian | Sampled, cells: Sequence[int] | None
-) -> GridProof:
-    best = proof = solve_on(problem, Grid.uniform(problem, checked_cells(problem, cells)), noise)
-    if cells or problem.cells or problem.system.is_linear:
-        return proof
-    start = problem.task.initial
-    while best.lowest(start) < GOOD_START and _is_affordable(proof, finer := grown(proof.grid)):
-        proof = solve_on(problem, Grid.uniform(problem, finer), noise)
-        best = max(proof, best, key=lambda each: each.lowest(start))
-    # With values of 0 or 1, the first grid that will do leaves an agent next to no time or room.
-    for _ in range(2 * isinstance(proof, StepsProof)):
-        if _is_affordable(proof, finer := grown(proof.grid), 0.4):
-            proof = solve_on(problem, Grid.uniform(problem, finer), noise)
-    return max(proof, best, key=lambda each: each.lowest(start))
-
-
-def grown(grid: Grid) -> list[int]:
-    return [math.ceil(count * _GROWTH ** (1 / len(grid.shape))) for count in grid.cells]
-
-
-def _is_affordable(coarser: GridProof, cells: list[int], share: float = 1.0) -> bool:
-    problem, size = coarser.problem, math.prod(cells)
-    if (
-        memory_needed(problem, cells) > min(memory_budget(), 2**30)
-        or max(cells) > MAX_CELLS_PER_AXIS
-    ):
-        return False
-    if not isinstance(coarser, StepsProof):
-        return size * problem.task.horizon <= _TABLE_WORK
-    cell = 2 * problem.domain.radius / cells
-    widths = successor_widths(problem, cell, coarser.splits) + 2 * problem.disturbance_box.radius
-    met = np.median(np.minimum(widths / cell + 1, cells).prod(axis=1))
-    return bool(size * len(coarser.inputs) * (met + 20) <= share * _COUNTING_WORK)
 
 
 def checked_cells(problem: Problem, cells: Sequence[int] | None) -> Sequence[int]:
@@ -106,37 +63,50 @@ def memory_needed(problem: Problem, cells: Sequence[int], tables_only: bool = Fa
     return size * (10 * rows + 60) + min(2**28, 4 * size * rows * 6 ** len(cells))
 
 
-def solve_on(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> GridProof:
-    """Prove bounds on any grid. Proofs from one `noise` hold or fail together."""
-    task = problem.task
+def solve_on(
+    problem: Problem,
+    grid: Grid,
+    noise: Gaussian | Sampled,
+    budget: Budget | None = None,
+    is_light: bool = False,
+) -> GridProof:
+    """Prove bounds on any grid. Proofs from one `noise` hold or fail together.
+
+    If `is_light`, narrow noise is smoothed too: that loses a cell a step, for a part of the work.
+    """
+    task, budget = problem.task, budget or Budget()
     if counts_steps(problem, noise):
-        proof = StepsProof.solved(problem, grid)
+        proof = StepsProof.solved(problem, grid, budget)
         # Counts lead only to cells where the goal can be held for good. Tables can time a visit.
-        longest, is_small = proof.counts.stay.max(), grid.size * task.horizon <= _TABLE_WORK
+        longest, is_small = proof.counts.stay.max(), grid.size * task.horizon <= _TIMING_SIZE
         if not (
             task.hold_from and task.horizon - task.hold_from <= longest < task.horizon and is_small
         ):
             return proof
     if counts_steps(problem, problem.noise):
         require_memory(memory_needed(problem, grid.cells, True), "the grid", "use fewer cells")
-    return _iterated(problem, grid, noise)
+    return _iterated(problem, grid, noise, is_light, budget)
 
 
-def _iterated(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetValuedProof:
-    smoothing, cover = covers_for(problem, grid, noise, grid.classify(problem.task)[0])
+def _iterated(
+    problem: Problem, grid: Grid, noise: Gaussian | Sampled, is_light: bool, budget: Budget
+) -> SetValuedProof:
+    smoothing, cover = covers_for(problem, grid, noise)
+    if is_light and not smoothing and can_smooth(problem, grid):
+        smoothing, cover = (cover,), _no_noise(grid)
     splits = parameter_splits(problem)
     model = Model.of(problem, grid, cover, splits, tables=1, is_for_solving=True)
     boxes = len(cover.masses)
     if smoothing:
         # V then varies on the scale of the noise, and so does the best input.
         coarse = max(3**problem.system.input_dimension, 9)
-        resolution, period = noise.deviation / 10, _PERIOD
+        resolution, period = np.maximum(noise.deviation / 10, grid.typical_cell / 3), _PERIOD
     else:
         # Many boxes make Q smooth in the input, and each try dear.
         coarse = max(_SEARCH_BOXES // boxes, 9)
         resolution, period = grid.typical_cell / 3, _PERIOD if boxes > 32 else 1
     candidates = candidates_for(problem, resolution, coarse, period)
-    iteration = Iteration(problem, grid, Smoothing(grid, smoothing), model, candidates)
+    iteration = Iteration(problem, grid, Smoothing(grid, smoothing), model, candidates, budget)
     values, policy, timeline = iteration.solved()
     return SetValuedProof(
         problem, grid, smoothing, cover, values, candidates.inputs, policy, splits, timeline
@@ -144,13 +114,11 @@ def _iterated(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> SetVal
 
 
 def covers_for(
-    problem: Problem, grid: Grid, noise: Gaussian | Sampled, goal: Bools
+    problem: Problem, grid: Grid, noise: Gaussian | Sampled
 ) -> tuple[tuple[Cover | Halves, ...], Cover]:
     """The covers that suit a grid. Every choice here is sound, so it may depend on the samples."""
     cell, dimension = grid.typical_cell, len(grid.shape)
-    # Smoothing averages over the noise first, and lets the disturbance choose only then.
-    can_smooth = not (problem.system.periods or problem.reactive_disturbance)
-    if not can_smooth or not suits_smoothing(grid, noise.deviation, goal):
+    if not suits_smoothing(problem, grid, noise.deviation):
         affordable = int(_DIRECT_WORK / (grid.size * problem.task.horizon))
         halvings = min(max(affordable, _FEWEST_HALVINGS), PEELED_HALVINGS)
         is_dear = dimension > 2 and not problem.system.is_linear
@@ -158,7 +126,7 @@ def covers_for(
         if isinstance(noise, Gaussian):
             return (), Cover.of(GaussianPieces.cut(noise, halvings), merging)
         return (), noise.cover(merging, halvings)
-    last = Cover.of(GaussianPieces.nothing(dimension), cell)
+    last = _no_noise(grid)
     if not isinstance(noise, Gaussian):
         return (noise.halves(_MERGING * cell),), last
     if noise.is_independent:
@@ -169,7 +137,27 @@ def covers_for(
     return tuple(Cover.of(each, _MERGING * cell) for each in pieces), last
 
 
-def suits_smoothing(grid: Grid, deviation: Floats, goal: Bools) -> bool:
+def _no_noise(grid: Grid) -> Cover:
+    return Cover.of(GaussianPieces.nothing(len(grid.shape)), grid.typical_cell)
+
+
+def can_smooth(problem: Problem, grid: Grid) -> bool:
+    # Smoothing averages over the noise first, and lets the disturbance choose only then.
+    if problem.system.periods or problem.reactive_disturbance:
+        return False
+    # It gives nothing to the unbounded cells, so none of them may be a goal.
+    return not grid.classify(problem.task)[0][~grid.bounded].any()
+
+
+def direct_work(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> float:
+    """A guess at what narrow noise takes unsmoothed, if each cell meets each box at each step."""
+    if counts_steps(problem, noise):
+        return 0.0
+    boxes = covers_for(problem, grid, noise)[1].boxes
+    return grid.size * boxes * BOX_WORK * len(grid.shape) * min(problem.task.horizon, _BUSY_STEPS)
+
+
+def suits_smoothing(problem: Problem, grid: Grid, deviation: Floats) -> bool:
     cell = grid.typical_cell
     spans = deviation / cell
     is_wide = ((spans >= _WIDE_NOISE) & (spans <= grid.cells)).all()
@@ -177,6 +165,4 @@ def suits_smoothing(grid: Grid, deviation: Floats, goal: Bools) -> bool:
         np.abs(edges[1:-1] - edges[1] - width * np.arange(len(edges) - 2)).max() <= 0.51 * width
         for edges, width in zip(grid.edges, cell, strict=True)
     )
-    # Smoothing gives nothing to the unbounded cells, so none of them may be a goal.
-    bounded = goal.reshape(grid.shape)[(slice(1, -1),) * len(cell)]
-    return bool(is_wide and is_even and bounded.sum() == goal.sum())
+    return bool(is_wide and is_even) and can_smooth(problem, grid)

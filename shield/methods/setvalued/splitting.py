@@ -15,8 +15,9 @@ from safe_envs.support.arrays import Floats
 from shield.core.grid import Grid
 from shield.methods.setvalued.cover import ONE
 from shield.methods.setvalued.proof import SetValuedProof
+from shield.methods.setvalued.regridding import grown
 from shield.methods.setvalued.sampled import Sampled
-from shield.methods.setvalued.solver import GridProof, grown, suits_smoothing
+from shield.methods.setvalued.solver import GridProof, suits_smoothing
 
 _PATHS, _TRIES, _MOST_STEPS = 2000, 8, 1000
 _SPLIT_SHARE = 0.85  # Intervals are halved, highest score first, until they hold this much of it.
@@ -29,7 +30,7 @@ def finer_grid(proof: GridProof, noise: Gaussian | Sampled) -> Grid:
         return Grid.uniform(proof.problem, grown(grid))
     halved = _halved(grid, [np.ones(count, dtype=np.bool_) for count in grid.cells])
     # Wide noise is best served by an even grid, on which it can be smoothed.
-    if suits_smoothing(halved, noise.deviation, halved.classify(proof.problem.task)[0]):
+    if suits_smoothing(proof.problem, halved, noise.deviation):
         return halved
     on_paths, anywhere = _on_paths(proof, noise), _anywhere(proof)
     if not proof.table[0, proof.table[0] < ONE].any() or not anywhere.any():

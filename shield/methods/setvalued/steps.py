@@ -25,6 +25,7 @@ from shield.core.records import stored_array
 from shield.core.slack.guard import ValueProof
 from shield.core.work import in_parallel, tracked
 from shield.methods.setvalued import counting
+from shield.methods.setvalued.budget import Budget, enclosing_work
 from shield.methods.setvalued.counting import Counts, Moves, Stepper
 from shield.methods.setvalued.formulas import (
     at_least_values,
@@ -34,6 +35,7 @@ from shield.methods.setvalued.formulas import (
 )
 
 _CHUNK = 4096
+_LOOK_WORK = 12  # For one successor cell of a move.
 
 
 def counts_steps(problem: Problem, noise: object) -> bool:
@@ -62,18 +64,28 @@ class StepsProof(ValueProof):
     counts: Counts
 
     @classmethod
-    def solved(cls, problem: Problem, grid: Grid) -> StepsProof:
+    def solved(cls, problem: Problem, grid: Grid, budget: Budget) -> StepsProof:
         task, horizon = problem.task, problem.task.horizon
         latest, stay = np.full((2, grid.size), -1, dtype=np.int32)
         counts = Counts(latest, stay, np.zeros((2, grid.size), dtype=np.uint16), horizon)
         proof = cls(problem, grid, parameter_splits(problem), candidate_inputs(problem), counts)
         goal, live = grid.classify(task)
         bounded_goal, targets = goal & grid.bounded, goal
+        cell, move = enclosing_work(proof._stepper.enclosure)
+        work = int(live.sum()) * (cell + len(proof.inputs) * (move + 20 * len(grid.shape)))
+        if not budget.allows(work):
+            return proof
+        budget.spent += work
         if not task.ends_at_goal:
             stay[goal], kept = 0, bounded_goal if task.goal else live
             stay[kept], moves = horizon, proof._moves(kept)
             for steps in tracked(range(1, horizon + 1), "certifying"):
-                if not counting.drop_leavers(proof._stepper, moves, counts, steps) and steps > 1:
+                dropped, looks = counting.drop_leavers(proof._stepper, moves, counts, steps)
+                budget.spent += (work := _LOOK_WORK * looks + 2 * len(moves.cells))
+                if not dropped and steps > 1:
+                    break
+                if steps < horizon and not budget.allows(work, work * min(horizon - steps, steps)):
+                    np.minimum(stay, steps, out=stay)
                     break
             targets = stay == horizon
         if task.goal:
@@ -81,7 +93,10 @@ class StepsProof(ValueProof):
             others = (live | bounded_goal) & ~targets
             if targets.any() and others.any():
                 moves = proof._moves(others)
-                counting.count_back(proof._stepper, moves, counts, np.flatnonzero(targets))
+                ends = np.flatnonzero(targets)
+                budget.spent += _LOOK_WORK * counting.count_back(
+                    proof._stepper, moves, counts, ends
+                )
         return proof
 
     def _moves(self, chosen: Bools) -> Moves:

@@ -1,0 +1,78 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import shield
+from safe_envs import Box, Gaussian, Problem, System, Task
+from shield.core.grid import Grid
+from shield.methods.setvalued.budget import Budget
+from shield.methods.setvalued.solver import solve_on
+from tests import facts
+from tests.shield.methods.setvalued.test_formulas import ring, stored
+
+pytestmark = pytest.mark.filterwarnings("ignore::shield.GuaranteeWarning")
+
+
+def sliding(deviation, **task):
+    """Beyond 1 the input cannot hold it, so cells go on failing for many steps."""
+    system = System.from_function(
+        lambda x, u: x + 0.2 * x * np.abs(x) + u, 1, {}, Box([-0.2], [0.2])
+    )
+    task = Task(30, Box([-3], [3]), Box([0.8], [0.85]), **task)
+    return Problem(system, Gaussian([[deviation**2]]), task)
+
+
+GOAL = [Box([-1.1], [0.1])]
+
+
+@pytest.mark.parametrize("task", [{}, {"goal": GOAL}, {"goal": GOAL, "hold_from": 15}], ids=str)
+@pytest.mark.parametrize("deviation", [0, 0.02])
+def test_a_solver_that_is_cut_short_anywhere_stays_sound(task, deviation, tmp_path):
+    problem = sliding(deviation, **task)
+    whole = shield.certify(problem, samples="exact", cells=400)
+    assert whole.summary()["start_bound"] > 0.99
+    grid, cost, means = whole.proof.grid, Budget(), []
+    solve_on(problem, grid, problem.noise, cost)
+    for share in (0, 0.1, 0.2, 0.5, 0.8):
+        budget = Budget(share * cost.spent)
+        cut = replace(whole, proof=solve_on(problem, grid, problem.noise, budget))
+        assert shield.verify.check(stored(cut, tmp_path)) == []
+        if cut.proof.mean() > 0.25:  # More than the goal itself.
+            facts.check_values_and_controls(cut, 300)
+        if budget.needed:
+            assert budget.spent < cost.spent
+            means.append(cut.proof.mean())
+    assert means[0] < whole.proof.mean()
+    assert max(means) <= whole.proof.mean()
+
+
+def test_narrow_noise_may_be_smoothed_to_save_work():
+    problem = sliding(0.02, goal=GOAL)
+    whole = shield.certify(problem, samples="exact", cells=400)
+    light = solve_on(problem, whole.proof.grid, problem.noise, is_light=True)
+    assert light.smoothing
+    assert not whole.proof.smoothing
+    assert light.lowest(problem.task.initial) > 0.99
+    assert shield.verify.check(replace(whole, proof=light)) == []
+
+
+def test_only_a_default_grid_is_cut_short_and_the_warning_says_so(monkeypatch):
+    for name in ("AUTO_WORK", "NAMED_WORK"):
+        monkeypatch.setattr(f"shield.methods.setvalued.method.{name}", 1e3)
+    problem, options = ring(Gaussian([[0.01]])), {"method": "setvalued", "samples": "exact"}
+    free = replace(problem, cells=None)
+    with pytest.warns(shield.GuaranteeWarning, match="only 0.*too much work.*cells"):
+        assert shield.verify.check(shield.certify(free, **options)) == []
+    for given in (shield.certify(problem, **options), shield.certify(free, cells=200, **options)):
+        assert given.summary()["start_bound"] > 0.95
+        assert "grid_limit" not in given.summary()
+
+
+def test_the_work_counted_does_not_depend_on_the_threads(monkeypatch):
+    problem, spent = sliding(0.02, goal=GOAL), set()
+    for threads in (1, 3):
+        monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", threads)
+        solve_on(problem, Grid.uniform(problem, [3000]), problem.noise, budget := Budget())
+        spent.add(budget.spent)
+    assert len(spent) == 1
