@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import argparse
 import itertools
-import math
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -23,9 +22,13 @@ from agents.sweeps import sweep
 from agents.training import load_run
 from safe_envs import InputError
 
-PROBLEMS = ("drone", "room", "building", "anaesthesia")
-SAC_PROBLEMS = ("drone", "room")
-STEPS = {"ppo": 200_000, "sac": 100_000}
+PROBLEMS = {
+    "ppo": ("drone", "room", "building", "anaesthesia", "lane", "balance", "robot", "CartPole-v1"),
+    "sac": ("drone", "room"),
+    "dqn": ("CartPole-v1", "MountainCar-v0"),
+}
+STEPS = {"ppo": 200_000, "sac": 100_000, "dqn": 100_000}
+BESIDE_CONTROLLERS = ("room", "robot", "CartPole-v1")
 
 Rows = Sequence[dict[str, Any]]
 
@@ -34,8 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     folder, probability = Path(arguments.output), arguments.probability
     rows = []
-    for algorithm, problems in (("ppo", arguments.problems), ("sac", arguments.sac)):
-        if problems:
+    for algorithm in PROBLEMS:
+        if problems := getattr(arguments, algorithm):
             rows += sweep(
                 problems,
                 folder,
@@ -50,8 +53,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if failed := [f"{row['run']} failed: {row['error']}" for row in rows if row["error"]]:
         print(*failed, sep="\n", file=sys.stderr)
         return 1
-    evaluations = list(_evaluations(folder, rows, probability, arguments.episodes))
-    tables = _certificates(evaluations), _returns(rows), _failures(rows), _controllers(evaluations)
+    chosen = [row for row in rows if row["problem"] in arguments.beside]
+    evaluations = list(_evaluations(folder, chosen, probability, arguments.episodes))
+    tables = _assumptions(rows), _returns(rows), _failures(rows), _controllers(evaluations)
     print(*tables, sep="\n\n")
     broken = [*broken_promises(rows), *(row for e in evaluations for row in e.contradictions)]
     for each in broken:
@@ -62,12 +66,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", default="runs/comparison", help="default: %(default)s")
-    parser.add_argument("--problems", nargs="+", default=PROBLEMS, help="to train PPO on")
-    parser.add_argument("--sac", nargs="*", default=SAC_PROBLEMS, help="problems to train SAC on")
+    for name, problems in PROBLEMS.items():
+        flags = [f"--{name}", "--problems"] if name == "ppo" else [f"--{name}"]
+        parser.add_argument(*flags, nargs="*", default=problems, help=f"to train {name} on")
+    parser.add_argument(
+        "--beside", nargs="*", default=BESIDE_CONTROLLERS, help="to run other controllers on"
+    )
     parser.add_argument("--probability", type=float, default=0.95, help="the promise to ask for")
     parser.add_argument("--seeds", type=int, default=3, help="how many (default: 3)")
     parser.add_argument("--steps", type=int, help="for each run")
-    parser.add_argument("--episodes", type=int, default=10_000, help="to score each agent on")
+    parser.add_argument("--episodes", type=int, default=1000, help="to score each agent on")
     parser.add_argument("--workers", type=int, default=1, help="processes on this machine")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler")
     return parser
@@ -91,7 +99,7 @@ def broken_promises(rows: Rows) -> list[str]:
 def _evaluations(
     folder: Path, rows: Rows, probability: float, episodes: int
 ) -> Iterator[Evaluation]:
-    """The reference controllers and the first seed's agents, on a tenth of the episodes."""
+    """The reference controllers and the first seed's agents."""
     for name in dict.fromkeys(Path(row["run"]).parent for row in rows):
         own = [row for row in rows if Path(row["run"]).parent == name and row["seed"] == 0]
         runs = [load_run(folder / row["run"]) for row in own]
@@ -101,15 +109,15 @@ def _evaluations(
             runs=runs,
             probability=probability,
             scenarios=["adversary"],
-            episodes=math.ceil(episodes / 10),
+            episodes=episodes,
         )
 
 
-def _certificates(evaluations: Sequence[Evaluation]) -> str:
-    alike: dict[str, list[str]] = {}
-    for each in evaluations:
-        name = f"{each.problem.name} (`{each.certificate.method}`)"
-        alike.setdefault(each.certificate.assumptions, []).append(name)
+def _assumptions(rows: Rows) -> str:
+    alike: dict[str, dict[str, None]] = {}
+    for row in rows:
+        if row["assumptions"]:
+            alike.setdefault(row["assumptions"], {})[row["problem"]] = None
     lines = [(", ".join(names), assumptions) for assumptions, names in alike.items()]
     return markdown(("Problems", "The promise assumes that"), lines)
 

@@ -8,7 +8,8 @@ from tests.agents.short_runs import LEDGE_FILE
 def test_the_tables_show_what_the_runs_hold(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "ledge.toml").write_text(LEDGE_FILE)
-    options = "--problems ledge.toml --sac ledge.toml --seeds 2 --steps 640 --episodes 200 -o out"
+    options = "--problems ledge.toml --sac ledge.toml --dqn --beside ledge -o out"
+    options += " --seeds 2 --steps 640 --episodes 20"
     assert main(options.split()) == 0
     tables = [
         [line.strip("| ").split(" | ") for line in table.splitlines()[2:]]
