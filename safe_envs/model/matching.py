@@ -61,7 +61,8 @@ def _same_dynamics(one: System, other: System) -> bool:
     plants = one.plant, other.plant
     arrays = [[factor.vertices for factor in plant.factors] for plant in plants]
     if one.is_linear and other.is_linear:
-        return _close([*arrays[0], one.gap], [*arrays[1], other.gap])
+        gaps = [[each.gap, np.asarray(each.linear.gap_origin)] for each in (one, other)]
+        return _close(arrays[0] + gaps[0], arrays[1] + gaps[1])
     tapes = [plant.tape for plant in plants if isinstance(plant, FormulaPlant)]
     return tapes[:1] == tapes[1:] and one.periods == other.periods and _close(*arrays)
 

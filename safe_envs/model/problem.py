@@ -189,11 +189,10 @@ class Problem:
         """How far a true successor of a safe state may lie from those that the vertices give."""
         if not self.system.is_linear:
             return np.zeros(self.system.state_dimension)
-        gap = self.system.gap
-        extent = np.concatenate(
-            [self.task.safe.bounding_box.extent, self.system.inputs.bounding_box.extent, [1.0]]
-        )
-        return np.asarray((gap * np.where(gap > 0, extent, 0.0)).sum(axis=1))
+        plant = self.system.linear
+        x, u = self.task.safe.bounding_box, self.system.inputs.bounding_box
+        reach = plant.gap_reach(np.append(x.low, u.low), np.append(x.high, u.high))
+        return np.asarray((plant.gap * np.where(plant.gap > 0, reach, 0.0)).sum(axis=1))
 
     @cached_property
     def disturbance_box(self) -> Box:

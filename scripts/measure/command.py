@@ -18,6 +18,7 @@ from scripts.measure.common import CONTRADICTED
 
 _SECTIONS = {
     "plants": plants.defaults,
+    "nonlinear": plants.nonlinear,
     "mazes": plants.mazes,
     "obstacles": plants.agents_among_obstacles,
     "gymnasium": gymnasium_envs.rows,

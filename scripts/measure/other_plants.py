@@ -14,7 +14,9 @@ from safe_envs import Box, Problem, System, Task
 from safe_envs.benchmarks.textbook import about_zero, independent
 
 
-def _problem(system: System, horizon: int, safe: Box, start: float, noise: list[float]) -> Problem:
+def regulation(
+    system: System, horizon: int, safe: Box, start: float, noise: list[float]
+) -> Problem:
     """The start box is the share `start` of the safe set, and `noise` is in shares of it too."""
     initial = Box(safe.centre - start * safe.radius, safe.centre + start * safe.radius)
     return Problem(system, independent(*safe.radius * noise), Task(horizon, safe, initial))
@@ -32,7 +34,7 @@ def levitation() -> Problem:
 
     ranges = {"pull": (0.9, 1.1), "coil": (0.9, 1.1)}
     system = System.from_parameters(rates, ranges, about_zero(24), dt=5e-4)
-    return _problem(system, 5000, about_zero(4e-3, 0.3, 1000), 0.1, [2e-4, 1e-3, 1e-3])
+    return regulation(system, 5000, about_zero(4e-3, 0.3, 1000), 0.1, [2e-4, 1e-3, 1e-3])
 
 
 def pressure() -> Problem:
@@ -43,7 +45,7 @@ def pressure() -> Problem:
 
     ranges = {"flow": (0.8, 1.2), "lag": (0.3, 0.5)}
     system = System.from_parameters(rates, ranges, Box([0], [0.01]), dt=0.01)
-    return _problem(system, 5000, Box([95e3, -1e-3], [105e3, 0.011]), 0.3, [1e-3, 1e-3])
+    return regulation(system, 5000, Box([95e3, -1e-3], [105e3, 0.011]), 0.3, [1e-3, 1e-3])
 
 
 def crane() -> Problem:
@@ -54,7 +56,9 @@ def crane() -> Problem:
         return A, [0, 1000, 0, -1 / rope]
 
     system = System.from_parameters(rates, {"rope": (4, 6)}, about_zero(1), dt=0.01)
-    return _problem(system, 3000, about_zero(8000, 2000, 0.15, 0.3), 0.15, [1e-4, 5e-4, 2e-4, 1e-3])
+    return regulation(
+        system, 3000, about_zero(8000, 2000, 0.15, 0.3), 0.15, [1e-4, 5e-4, 2e-4, 1e-3]
+    )
 
 
 def beam() -> Problem:
@@ -65,7 +69,7 @@ def beam() -> Problem:
 
     ranges = {"roll": (5.5, 7.5), "inertia": (0.015, 0.025)}
     system = System.from_parameters(rates, ranges, about_zero(0.5), dt=0.005)
-    return _problem(system, 2000, about_zero(0.5, 1, 0.3, 3), 0.15, [2e-4, 1e-3, 2e-4, 1e-3])
+    return regulation(system, 2000, about_zero(0.5, 1, 0.3, 3), 0.15, [2e-4, 1e-3, 2e-4, 1e-3])
 
 
 def satellite() -> Problem:
@@ -77,7 +81,7 @@ def satellite() -> Problem:
         return A, [[0, 0], [0, 0], [thrust, 0], [0, thrust]]
 
     system = System.from_parameters(rates, {"thrust": (0.7, 1.3)}, about_zero(5e-3, 5e-3), dt=1)
-    return _problem(system, 5000, about_zero(1000, 3000, 2, 2), 0.2, [1e-5, 1e-5, 3e-4, 3e-4])
+    return regulation(system, 5000, about_zero(1000, 3000, 2, 2), 0.2, [1e-5, 1e-5, 3e-4, 3e-4])
 
 
 def chain() -> Problem:
@@ -92,7 +96,7 @@ def chain() -> Problem:
 
     ranges = {"spring": (1.9, 2.1), "mass": (0.95, 1.05)}
     system = System.from_parameters(rates, ranges, about_zero(3, 3), dt=0.05)
-    return _problem(system, 1000, about_zero(*[2] * 8), 0.1, [2e-4] * 4 + [1e-3] * 4)
+    return regulation(system, 1000, about_zero(*[2] * 8), 0.1, [2e-4] * 4 + [1e-3] * 4)
 
 
 def quadrotor_in_space() -> Problem:
@@ -112,7 +116,7 @@ def quadrotor_in_space() -> Problem:
     }
     system = System.from_parameters(rates, ranges, about_zero(6, 0.3, 0.3, 0.1), dt=0.01)
     safe = about_zero(2, 2, 1, 0.4, 0.4, 1, 3, 3, 2, 4, 4, 2)
-    return _problem(system, 2000, safe, 0.1, [2e-4] * 6 + [1e-3] * 6)
+    return regulation(system, 2000, safe, 0.1, [2e-4] * 6 + [1e-3] * 6)
 
 
 PLANTS: tuple[Callable[[], Problem], ...] = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -17,17 +18,20 @@ from agents.simulation.montecarlo import Controller, Outcomes, contradicts, simu
 from safe_envs import Gaussian, Problem, SampleTable
 from safe_envs.support.arrays import Floats
 from scripts.measure.common import CONTRADICTED, Line, apart, peak_megabytes, seconds
+from scripts.measure.curved_plants import CURVED
 from scripts.measure.other_plants import PLANTS, maze
 from shield.certification.certificate import shown
 
 TEXTBOOK = ("balance", "lane", "cruise", "quadrotor")
-_OTHERS = {build.__name__: build for build in PLANTS}
+_OTHERS = {build.__name__: build for build in (*PLANTS, *CURVED)}
 _MAZES = 20
+_HEADER = "Plant", "States", "Steps", "Noise", "Method", "Start", "Covered", "Seconds", "MB"
 
 
 def defaults(quick: bool) -> Iterator[Line]:
-    yield "Plant", "States", "Steps", "Noise", "Method", "Start", "Covered", "Seconds", "MB"
-    cases = [(name, False) for name in (*TEXTBOOK, "robot", "hall", *_OTHERS)]
+    yield _HEADER
+    cases = [(name, False) for name in (*TEXTBOOK, "robot", "hall")]
+    cases += [(build.__name__, False) for build in PLANTS]
     cases += [(name, True) for name in (*TEXTBOOK, "chain")]
     if not quick:
         shield.certify("robot")  # Compiles the kernels.
@@ -35,7 +39,14 @@ def defaults(quick: bool) -> Iterator[Line]:
         yield apart(quick, _certified, name, is_skewed)
 
 
+def nonlinear(quick: bool) -> Iterator[Line]:
+    yield _HEADER
+    for build in CURVED[:1] if quick else CURVED:
+        yield apart(quick, _certified, build.__name__, False)
+
+
 def _certified(name: str, is_skewed: bool) -> Line:
+    warnings.simplefilter("ignore", shield.GuaranteeWarning)
     problem = _OTHERS[name]() if name in _OTHERS else safe_envs.load(name)
     if is_skewed:
         assert isinstance(problem.noise, Gaussian)
@@ -51,7 +62,7 @@ def _certified(name: str, is_skewed: bool) -> Line:
         "skewed" if is_skewed else "Gaussian",
         f"`{made[0].method}`",
         shown(summary["start_bound"], 6),
-        f"{covered(made[0]):.2f}",
+        f"{covered(made[0]):.3f}",
         f"{taken:.1f}",
         peak,
     )

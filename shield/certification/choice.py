@@ -5,6 +5,7 @@ Shares are fixed before any sample is seen. Which proof is kept may then depend 
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,9 +21,10 @@ from shield.core.method import Method, Unsuited
 from shield.core.noise_source import NoiseSource
 from shield.core.request import Attempt, Request
 from shield.core.slack.guard import ValueProof
-from shield.methods.compose.covered import cover_of, covered, covered_problem, regions_to_try
+from shield.methods.compose.covered import cover_of, covered, covered_problem
 from shield.methods.compose.parts import parts_refusal
 from shield.methods.compose.proofs import Maximum, value_proofs
+from shield.methods.compose.regions import regions_to_try
 from shield.methods.table import either, methods_that
 
 GOOD_START = 0.99  # Below this bound on the start box, `auto` goes on to its next method.
@@ -30,6 +32,7 @@ _GOOD_MEAN = 0.99  # Below this, a proof by parts is compared with one of the wh
 _MOST_STATES_FOR_A_SECOND_OPINION = 24
 _SECOND_SHARE = 0.1
 _PLANNER_SHARE = 0.25
+_LIKELY_COVERED = 0.2  # The share of a cover's region that a proof may be hoped to certify.
 
 
 class _Candidate(NamedTuple):
@@ -70,13 +73,17 @@ def _attempt(method: Method, request: Request) -> Attempt:
 
 
 def _through_cover(method: Method, request: Request) -> Attempt:
-    """Solve a formula plant's linear cover, on ever smaller regions until the start is good."""
+    """Solve a formula plant's linear cover, on ever smaller regions while they may do better."""
     problem, attempts, failure = request.problem, list[Attempt](), None
-    regions = list(regions_to_try(problem))
+    regions = regions_to_try(problem)
     share = replace(
         request, risk=request.risk / len(regions), seconds=request.seconds / len(regions)
     )
     for region in regions:
+        best = max(attempts, key=_merit, default=None)
+        room = _LIKELY_COVERED * (region.radius / problem.domain.radius).prod()
+        if best and best.start >= (request.target or GOOD_START) and best.proof.mean() >= room:
+            break
         try:
             linear = covered_problem(problem, cover := cover_of(problem, region))
         except Uncoverable as error:
@@ -84,11 +91,13 @@ def _through_cover(method: Method, request: Request) -> Attempt:
             continue
         attempt = _attempt(method, replace(share, problem=linear))
         attempts.append(replace(attempt, proof=covered(problem, cover, attempt.proof)))
-        if attempt.start >= (request.target or GOOD_START):
-            break
     if failure and not attempts:
         raise failure
-    return max(attempts, key=lambda attempt: attempt.start)
+    return max(attempts, key=_merit)
+
+
+def _merit(attempt: Attempt) -> tuple[float, float]:
+    return attempt.start, attempt.proof.mean() if attempt.start else 0.0
 
 
 def remedies_from(method: Method, request: Request, wanted: float) -> list[str]:
@@ -96,12 +105,13 @@ def remedies_from(method: Method, request: Request, wanted: float) -> list[str]:
     problem = request.problem
     if type(method).remedies is Method.remedies:
         return []
-    try:
-        if not (problem.system.is_linear or method.takes_formulas):
-            request = replace(request, problem=covered_problem(problem, cover_of(problem)))
-    except Uncoverable:
-        return []
-    return method.remedies(request, wanted)
+    if problem.system.is_linear or method.takes_formulas:
+        return method.remedies(request, wanted)
+    # On a middling region neither the curvature nor the want of room hides the other causes.
+    with contextlib.suppress(Uncoverable):
+        linear = covered_problem(problem, cover_of(problem, regions_to_try(problem)[:3][-1]))
+        return method.remedies(replace(request, problem=linear), wanted)
+    return []
 
 
 def _automatic(request: Request, is_part: bool, has_parts: bool) -> Attempt:

@@ -37,7 +37,8 @@ def extent(region: InputSet) -> Floats:
 def additive_box(problem: Problem) -> tuple[Floats, Floats]:
     """Holds the disturbance, plus the gap between the true matrices and the vertices' hull."""
     system = problem.system
-    sizes = np.concatenate([extent(problem.task.safe), extent(system.inputs), [1.0]])
+    ends = np.hstack([sides(problem.task.safe), sides(system.inputs)])
+    sizes = np.append(np.abs(ends - system.linear.gap_origin).max(axis=0), 1.0)
     error = np.array([row[row > 0] @ sizes[row > 0] for row in system.gap])
     low, high = sides(system.disturbance)
     return low - error, high + error

@@ -62,11 +62,6 @@ class FormulaPlant:
         return tightened(self.tape)
 
     @cached_property
-    def bending_variables(self) -> frozenset[int]:
-        """Those that the derivatives by states and inputs depend on."""
-        return frozenset().union(*(self._jacobian.sources[slot] for slot in self._jacobian.outputs))
-
-    @cached_property
     def _jacobian(self) -> Tape:
         recorder, size = Recorder(self.tape.variables), self.tape.variables - len(self.parameters)
         columns = [slopes_of(self.tape, recorder.variables, along) for along in range(size)]

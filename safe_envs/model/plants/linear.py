@@ -25,6 +25,8 @@ class LinearPlant:
     factors: tuple[Factor, ...]
     gap: Floats  # How far each true entry may lie from the vertices' hull.
     exact: Callable[[Floats], Floats] | None = None  # The true matrices, where there is a gap.
+    # The `[x; u]` that the gap's effect grows from. Only a cover, which files do not hold, has one.
+    gap_origin: Floats | float = 0.0
 
     def __post_init__(self) -> None:
         shape = self.factors[0].vertices.shape[1:]
@@ -45,6 +47,11 @@ class LinearPlant:
             total = (total[:, None] + factor.vertices).reshape(-1, *self.gap.shape)
         return as_floats(total, "the matrices")
 
+    def gap_reach(self, low: Floats, high: Floats) -> Floats:
+        """What the gap's columns are multiplied by, at most, on boxes of `[x; u]`."""
+        reach = np.maximum(high - self.gap_origin, self.gap_origin - low)
+        return np.concatenate([reach, np.ones_like(reach[..., :1])], axis=-1)
+
     def coefficients(self, points: Floats) -> Floats:
         if self.exact is not None:
             return self.exact(points)
@@ -64,7 +71,7 @@ class LinearPlant:
     def enclose(self, states: Bounds, inputs: Bounds) -> Bounds:
         low, high = (np.c_[x, u, np.ones(len(x))].T for x, u in zip(states, inputs, strict=True))
         centre, radius, size = (low + high) / 2, (high - low) / 2, np.maximum(-low, high)
-        above = below = self.gap @ size
+        above = below = self.gap @ self.gap_reach(low[:-1].T, high[:-1].T).T
         for factor in self.factors:
             middle, reach = factor.vertices @ centre, abs(factor.vertices) @ (radius + 1e-12 * size)
             above, below = above + (reach + middle).max(0), below + (reach - middle).max(0)

@@ -28,7 +28,6 @@ from safe_envs.support.errors import InputError
 _GROUP = 4  # Parameters to a factor. Products across factors go into the error.
 _FIT_POINTS = 512
 _WORK, _FEWEST_BOXES, MOST_BOXES, _MOST_PIECES = 2e7, 64, 8192, 256  # Work is boxes times nodes.
-_MOST_SHIFTED = 6  # Slopes' errors that become factors, where the origin is not 0.
 _ROUGH = 4.0  # A row takes a plain remainder if its slopes' error gets this many times larger.
 
 
@@ -56,10 +55,15 @@ class LinearCover:
 
     @classmethod
     def of(
-        cls, tape: Tape, parameters: Sequence[Parameter], states: Box, inputs: Box
+        cls,
+        tape: Tape,
+        parameters: Sequence[Parameter],
+        states: Box,
+        inputs: Box,
+        origin: Floats | None = None,
     ) -> LinearCover:
         region = Box([*states.low, *inputs.low], [*states.high, *inputs.high])
-        origin = np.where(np.abs(region.centre) <= region.radius / 2, 0.0, region.centre)
+        origin = region.centre if origin is None else region.nearest(origin)
         size, fit = region.dimension, _fit(tape, parameters, region, origin)
         rows, pieces = len(tape.outputs), np.ones((size + 2, tape.variables), dtype=np.int64)
         cover = cls(tape, region, origin, fit, np.zeros(0), np.zeros(rows, dtype=np.bool_), pieces)
@@ -116,19 +120,8 @@ class LinearCover:
             offsets = blocks[..., -1] - blocks[..., :-1] @ self.origin
             return np.concatenate([blocks[..., :-1], offsets[..., None]], axis=-1)
 
-        factors = [replace(factor, vertices=unshifted(factor.vertices)) for factor in self.fit]
-        # A gap scales with |z|. About any other origin an error needs vertices, or is a constant.
-        reach = np.maximum(self.region.high - self.origin, self.origin - self.region.low)
-        shifted = self.radius[:, :-1] * np.where(self.origin != 0, reach, 0.0)
-        shares = shifted / self.region.radius[: len(shifted), None]
-        for flat in np.argsort(-shares, axis=None, kind="stable")[:_MOST_SHIFTED]:
-            entry, block = np.unravel_index(flat, shares.shape), np.zeros_like(self.radius)
-            if shares[entry] > 1e-6:
-                block[entry], shifted[entry] = self.radius[entry], 0.0
-                factors.append(Factor(unshifted(np.array([-block, block]))))
-        gap = self.radius * np.append(self.origin == 0, True)
-        gap[:, -1] += shifted.sum(axis=1)
-        return LinearPlant(tuple(factors), gap)
+        factors = [replace(each, vertices=unshifted(each.vertices)) for each in self.fit]
+        return LinearPlant(tuple(factors), self.radius, gap_origin=self.origin)
 
     def _sides(self) -> tuple[Floats, Floats]:
         low, high = ([getattr(p, side) for p in self.parameters] for side in ("low", "high"))

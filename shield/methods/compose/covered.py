@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,9 +21,7 @@ from shield.core.enclosure import applied_inputs
 from shield.core.proof import Proof, Record
 from shield.core.records import stored_array, stored_list
 from shield.core.slack.guard import ValueProof
-
-# Of the way from the starts and goals out to the safe set, on the axes that bend the plant.
-REGION_SHARES = (1.0, 0.5, 0.2)
+from shield.methods.compose.regions import operating_point
 
 
 def cover_of(problem: Problem, region: Box | None = None) -> LinearCover:
@@ -32,7 +30,8 @@ def cover_of(problem: Problem, region: Box | None = None) -> LinearCover:
     states = Box(safe.nearest(box.low), safe.nearest(box.high))
     if not (states.low < states.high).all():
         raise InputError("the region of a linear cover must overlap the safe set")
-    return LinearCover.of(plant.tape, plant.parameters, states, applied_inputs(problem))
+    inputs, origin = applied_inputs(problem), operating_point(problem)
+    return LinearCover.of(plant.tape, plant.parameters, states, inputs, origin)
 
 
 def covered_problem(problem: Problem, cover: LinearCover) -> Problem:
@@ -44,22 +43,12 @@ def covered_problem(problem: Problem, cover: LinearCover) -> Problem:
     elif not box.contains_boxes(outer.low, outer.high):
         faces = zip(safe.halfspaces, box.halfspaces, strict=True)
         safe = Polytope.from_inequalities(*map(np.concatenate, faces))
-    system = System.from_factors(linear.factors, system.inputs, system.disturbance, linear.gap)
+    # With no periodic axis: the region lies within one turn.
+    plain = System.from_factors(linear.factors, system.inputs, system.disturbance)
+    system = plain.with_plant(linear)
     return replace(
         problem, system=system, task=replace(problem.task, safe=safe), grid=box, parts=()
     )
-
-
-def regions_to_try(problem: Problem) -> Iterator[Box]:
-    """Ever smaller ones, on which the cover is tighter but the state has less room."""
-    task, domain = problem.task, problem.domain
-    kept = [task.initial.low, task.initial.high]
-    kept += [Box(domain.nearest(g.low), domain.nearest(g.high)).centre for g in task.goal]
-    low, high = domain.nearest(np.min(kept, axis=0)), domain.nearest(np.max(kept, axis=0))
-    bends = np.isin(range(domain.dimension), list(_formulas(problem).bending_variables))
-    for share in REGION_SHARES if bends.any() else REGION_SHARES[:1]:
-        cut = (1 - share) * bends
-        yield Box(domain.low + cut * (low - domain.low), domain.high + cut * (high - domain.high))
 
 
 def _formulas(problem: Problem) -> FormulaPlant:

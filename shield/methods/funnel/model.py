@@ -82,9 +82,12 @@ def error_model(problem: Problem, noise_centre: Floats) -> ErrorModel:
     from_scaled = np.linalg.inv(to_scaled)
     scaled = [each @ from_scaled / scale[:, None] for each in deviations]
 
+    scaled_gap = system.gap * np.diag(from_scaled) / scale[:, None]
+
     def cost(bases: tuple[Floats, Floats]) -> float:
         low, high = _entry_ranges(scaled, bases[0].T, bases[1])
-        return float(impact(scale[:, None] * bases[0].T) @ (high - low).sum(axis=1))
+        widths = high - low + 2 * np.abs(np.linalg.inv(bases[0].T)) @ scaled_gap
+        return float(impact(scale[:, None] * bases[0].T) @ widths.sum(axis=1))
 
     left, right = min(itertools.product(*candidate_bases(scaled)), key=cost)
     low, high = _entry_ranges(scaled, left.T, right)
@@ -92,10 +95,11 @@ def error_model(problem: Problem, noise_centre: Floats) -> ErrorModel:
     nominal = mean + channels @ (low / 2 + high / 2) @ probes
     nominal[:, -1] += system.disturbance.centre + noise_centre
 
-    # The gap scales with each axis's magnitude, which is at most |origin| + |axis - origin|.
+    # The gap scales with each axis's distance from its own origin, which may not be the rows'.
+    apart = np.abs(rows.origin[:size] - system.linear.gap_origin)
     gap = np.abs(np.linalg.inv(left.T)) @ (system.gap / scale[:, None])
     entries = high / 2 - low / 2
-    constant = entries[:, -1] + gap @ np.append(np.abs(rows.origin[:size]), 1.0)
+    constant = entries[:, -1] + gap @ np.append(apart, 1.0)
     weights = np.zeros((n, len(rows.matrix)))
     weights[:, :size] = gap[:, :-1]
     is_axis = np.count_nonzero(right[:-1], axis=1) == 1

@@ -105,9 +105,14 @@ def _has_plans(case: Case, wanted: float) -> bool:
 def _changes(problem: Problem, noise: StandIn) -> dict[str, Change]:
     """Those that can be made, each under a text that takes its factor."""
     system, task = problem.system, problem.task
+    is_cover = bool(np.ndim(system.linear.gap_origin))
+    unsure = "parameter ranges {0:g} times narrower"
+    if is_cover:
+        bent = "a plant {0:g} times nearer to linear"
+        unsure = f"{unsure} and {bent}" if system.vertex_count > 1 else bent
     every = [
         (noise.noise.covariance.any(), "noise {:g} times smaller", _quieter),
-        (system.vertex_count > 1, "parameter ranges {:g} times narrower", _surer),
+        (system.vertex_count > 1 or is_cover, unsure, _surer),
         (system.disturbance.bounding_box.radius.any(), "a disturbance {:g} times smaller", _calmer),
         (not problem.is_discrete, "input limits {:g} times wider", _stronger),
         (task.initial.radius.any(), "a start box {:g} times smaller", _closer),
@@ -128,7 +133,7 @@ def _surer(case: Case, factor: float) -> Case:
     means = [each.vertices.mean(axis=0) for each in system.factors]
     pairs = zip(system.factors, means, strict=True)
     factors = [Factor(mean + (each.vertices - mean) / factor) for each, mean in pairs]
-    return _with_system(case, factors=factors, gap=system.gap / factor)
+    return _with_system(case, plant={"factors": tuple(factors), "gap": system.gap / factor})
 
 
 def _calmer(case: Case, factor: float) -> Case:
@@ -152,13 +157,10 @@ def _longer(case: Case, factor: float) -> Case:
 
 def _with_system(case: Case, **changed: Any) -> Case:
     system = case[0].system
-    kept: dict[str, Any] = {
-        "factors": system.factors,
-        "inputs": system.inputs,
-        "disturbance": system.disturbance,
-        "gap": system.gap,
-    }
-    return replace(case[0], system=System.from_factors(**(kept | changed))), case[1]
+    plant = replace(system.linear, exact=None, **changed.pop("plant", {}))
+    kept: dict[str, Any] = {"inputs": system.inputs, "disturbance": system.disturbance}
+    system = System.from_factors(plant.factors, **(kept | changed)).with_plant(plant)
+    return replace(case[0], system=system), case[1]
 
 
 def _scaled(region: Any, factor: float) -> Any:

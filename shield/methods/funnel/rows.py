@@ -78,6 +78,8 @@ class Rows:
         # Model errors tend to vanish at 0, so that is the origin of an axis whose range holds it.
         seen = [problem.domain, inputs]
         origin = [np.where((box.low <= 0) & (box.high >= 0), 0.0, box.centre) for box in seen]
+        if np.ndim(stated := problem.system.linear.gap_origin):  # A cover says where its do.
+            origin = [np.asarray(stated)]
         return cls(
             np.array(matrix),
             np.array([low, high]),

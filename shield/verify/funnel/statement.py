@@ -78,7 +78,7 @@ class Statement:
         affine = np.column_stack([funnel.matrix, -funnel.origin])
         gap = np.abs(into) @ system.gap
         terms = [*zip(probes, largest.T, strict=True), *zip(affine[:size], gap.T, strict=False)]
-        constant = gap @ np.append(np.abs(funnel.origin[:size]), 1.0)
+        constant = gap @ np.append(np.abs(funnel.origin[:size] - system.linear.gap_origin), 1.0)
         spare = np.zeros((self.n, len(affine)))
         spare[self.active] = weights = funnel.weights[: self.active.sum()]
         for function, weight in terms:

@@ -150,7 +150,8 @@ def test_no_true_successor_lies_outside_the_linear_cover():
         centre, radius = rng.uniform(-0.7, 0.7, 2), rng.uniform(0.05, 1, 2)
         states, plant = Box(centre - radius, centre + radius), system.plant
         try:
-            cover = LinearCover.of(plant.tape, plant.parameters, states, system.inputs)
+            origin = np.append(states.sample(rng, 1), system.inputs.sample(rng, 1))
+            cover = LinearCover.of(plant.tape, plant.parameters, states, system.inputs, origin)
         except Uncoverable:
             continue
         x, u, points, moved = formulas.steps_within(system, states, system.inputs, rng)
@@ -159,9 +160,11 @@ def test_no_true_successor_lies_outside_the_linear_cover():
         assert (np.abs(moved - fitted) <= np.abs(z) @ cover.radius.T).all()
         # One mix of the vertices must explain all the states at once.
         linear, known = cover.plant(), np.concatenate([x[0], u[0], [1]])
-        ends, gap = (linear.vertices @ known).T, linear.gap @ np.abs(known)
+        ends, gap = (linear.vertices @ known).T, linear.gap @ np.abs(z[0])
         limits = np.vstack([ends, -ends]), np.append(gap + moved[0], gap - moved[0])
         assert linprog(0 * ends[0], *limits, np.ones((1, len(ends.T))), [1]).success
+        low, high = linear.enclose((x, x), (u, u))
+        assert ((low <= moved) & (moved <= high)).all()
         covered, rough = covered + 1, rough + cover.rough.any()
     assert covered > 40
     assert 3 < rough < covered / 2

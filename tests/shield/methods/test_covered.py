@@ -10,7 +10,9 @@ from agents.simulation.adversary import Adversary
 from safe_envs import Box, Gaussian, InputError, Problem, System, Task
 from safe_envs.model.plants.linear_cover import Uncoverable
 from shield.methods.compose.covered import cover_of, covered_problem
+from shield.methods.compose.regions import operating_point, regions_to_try
 from shield.verify.cover import check_cover
+from shield.verify.geometry import additive_box
 from tests import facts, formulas
 
 
@@ -46,7 +48,29 @@ def test_the_region_shrinks_to_where_the_formulas_are_defined():
     assert certificate.bound([[1.0], [4.0]]) == pytest.approx([0, 1], abs=1e-3)
     assert shield.verify.check(certificate) == []
     with pytest.raises(InputError, match=r"may be undefined.*try the method .*setvalued"):
-        shield.certify(tank(low=-30.0), method="tube")
+        shield.certify(tank(low=-300.0), method="tube")
+
+
+def test_the_cover_is_exact_where_the_plant_rests():
+    problem = tank()
+    assert operating_point(problem) == pytest.approx([4, 0.5 * np.sqrt(4)], abs=0.01)
+    linear = covered_problem(problem, cover_of(problem))
+    plant = linear.system.linear
+    # Levels lie within 2 of the point, and so do inflows.
+    error = plant.gap[0] @ [2, 2, 1]
+    assert linear.model_error == pytest.approx([error], rel=0.01)
+    assert np.ravel(additive_box(linear)) == pytest.approx([-error, error], rel=0.01)
+    assert plant.gap[0, -1] < 0.05 * error
+
+
+def test_a_region_shrinks_most_where_the_plant_bends_most():
+    def step(x, u):
+        return [x[0] + u[0], x[1] + x[1] ** 2, x[2] + x[2] ** 2 / 4]
+
+    system, start = System.from_function(step, 3, {}, Box([-1], [1])), Box([0] * 3, [0] * 3)
+    problem = Problem(system, Gaussian(np.eye(3)), Task(5, Box([-1] * 3, [1] * 3), start))
+    radii = np.array([region.radius for region in regions_to_try(problem)])
+    assert radii[:3] == pytest.approx(np.array([[1, 1, 1], [1, 0.5, 1], [1, 0.2, 0.4]]))
 
 
 def test_verify_accepts_random_covers_and_refuses_narrower_ones():

@@ -51,10 +51,10 @@ def plans_for(problem, command=0.0, block=1, longest=None, offset=None, step=0):
     return plan_from
 
 
-def with_gap(*gap, **task):
+def with_gap(*gap, origin=0.0, **task):
     problem = scalar_problem(**task)
-    system = problem.system
-    return replace(problem, system=System.from_factors(system.factors, system.inputs, None, [gap]))
+    plant = replace(problem.system.linear, gap=np.array([gap]), gap_origin=origin)
+    return replace(problem, system=problem.system.with_plant(plant))
 
 
 # The problem, how the plan is made, and the ends of a range of starts from which it passes.
@@ -90,6 +90,13 @@ RANGES = {
         {},
         10 - 0.9 / 1.01,
         10 + 0.9 / 1.01,
+    ),
+    # x + 0.2 |x - 0.5| reaches 1 at 1.1 / 1.2, and x - 0.2 |x - 0.5| reaches -1 at -0.9 / 1.2.
+    "gap about a point": (
+        with_gap(0.2, 0, 0, origin=np.array([0.5, 0]), horizon=1),
+        {},
+        -0.9 / 1.2,
+        1.1 / 1.2,
     ),
     "gap": (with_gap(0.2, 0, 0), {}, -1 / 1.34, 1 / 1.34),
     "constant gap": (with_gap(0, 0, 0.1), {}, -0.85, 0.85),
