@@ -21,6 +21,7 @@ from shield.core.enclosure import HIGH, LOW, Enclosure, enclose_under, start_fro
 from shield.methods.setvalued.candidate_inputs import CandidateInputs
 from shield.methods.setvalued.cover import MASS_BITS, ONE
 from shield.methods.setvalued.formulas import cells_met, closed_span
+from shield.methods.setvalued.memo import Memo
 from shield.methods.setvalued.model import Model
 from shield.methods.setvalued.ranges import (
     BOXES,
@@ -102,6 +103,30 @@ def _successors(
     return True
 
 
+@inner
+def _recall(enclosure: Enclosure | None, memo: Memo, cell: int, row: int, reach: Floats) -> bool:
+    """Copy the cell's successors under the input of this `row`, if they are kept."""
+    if enclosure is None:
+        return False
+    if not len(memo.slots) or memo.owners[cell, memo.slots[row]] != row + 1:
+        return False
+    for side in range(2):
+        for axis in range(reach.shape[1]):
+            reach[side, axis] = memo.successors[cell, memo.slots[row], side, axis]
+    return True
+
+
+@inner
+def _keep(enclosure: Enclosure | None, memo: Memo, cell: int, row: int, reach: Floats) -> None:
+    if enclosure is None:
+        return
+    if len(memo.slots):
+        memo.owners[cell, memo.slots[row]] = row + 1
+        for side in range(2):
+            for axis in range(reach.shape[1]):
+                memo.successors[cell, memo.slots[row], side, axis] = reach[side, axis]
+
+
 @subroutine
 def _worst_wrapped(
     model: Model, periods: Floats, table: Ints32, reach: Floats, box: int, span: Ints
@@ -181,13 +206,13 @@ def scratch(dimension: int, count: int, width: int) -> Space:
 
 @kernel
 def back_up(
-    model: Model, candidates: CandidateInputs, update: Update, start: int, stop: int
+    model: Model, candidates: CandidateInputs, memo: Memo, update: Update, start: int, stop: int
 ) -> tuple[int, int, int]:
     """Raise the values of some of the cells to the best Q found, and write its input.
 
     The search starts from what `policy` holds and from the last cell's choice. It tries the coarse
     inputs now and then, or if those are worthless, and climbs among neighbours up to `enough`.
-    Returns how many inputs it tried, boxes it met and entries it read one by one.
+    Returns how many successors it enclosed, boxes it met and entries it read one by one.
     """
     edges, layout, vertices = model.grid.edges, model.grid.layout, model.vertices
     inputs, coarse, neighbours, period = candidates
@@ -210,8 +235,13 @@ def back_up(
             for slot in range(queued):
                 candidate = queue[slot]
                 if tried[candidate] != cell and best < enough:
-                    tried[candidate], tries = cell, tries + 1
-                    if not _successors(model, model.enclosure, drift, inputs[candidate], reach):
+                    tried[candidate] = cell
+                    if not _recall(model.enclosure, memo, cell, candidate, reach):
+                        tries += 1
+                        if not _successors(model, model.enclosure, drift, inputs[candidate], reach):
+                            reach[LOW, 0] = np.nan
+                        _keep(model.enclosure, memo, cell, candidate, reach)
+                    if np.isnan(reach[LOW, 0]):
                         continue
                     if len(stale) and _worst(model, model.enclosure, stale, reach, hull, span):
                         continue

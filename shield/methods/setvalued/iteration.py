@@ -17,6 +17,8 @@ from shield.methods.setvalued.backup import Policy, Update, back_up
 from shield.methods.setvalued.budget import Budget
 from shield.methods.setvalued.candidate_inputs import CandidateInputs
 from shield.methods.setvalued.cover import MASS_BITS, ONE
+from shield.methods.setvalued.frontier import Frontier
+from shield.methods.setvalued.memo import Memo
 from shield.methods.setvalued.model import Model
 from shield.methods.setvalued.smoothing import Smoothing
 from shield.methods.setvalued.timeline import WHOLE, Timeline
@@ -66,17 +68,21 @@ class Iteration:
         )
         self._fixed_work = _STEP_WORK + smoothing.work + sum(map(len, self._tables))
         self._prices = model.prices
+        self._memo = Memo.of(grid, candidates, self._prices[1] * is_formula)
+        self._frontier = Frontier(problem, grid, model.boxes[0]) if wanted[2] else None
         self._announced = np.zeros(grid.size, dtype=np.int32)
         # Giving up this much makes nearly flat regions exactly flat, and so nearly free.
         levelling = _LEVELLING * self._lost + min(1e-6, 10 * _SETTLING / task.horizon)
         self._levelling = int(ONE * levelling) if self._boxes > 1 and not task.ends_at_goal else 0
 
-    def _first_pace(self) -> float:
+    def _first_pace(self, last: _Row, cells: Ints) -> float:
         """A guess at one step's work, so that none is begun that would take far too long."""
+        if self._frontier:
+            cells = self._frontier.near(last.values > 0, cells)
         tries = len(self._candidates.coarse)
         reads = 2 ** len(self._grid.shape) * tries
         each = self._prices @ [1, tries, tries, reads]
-        return float(self._fixed_work + math.prod(self._grid.cells) * each)
+        return float(self._fixed_work + len(cells) * each)
 
     def solved(self) -> tuple[Ints32, Policy, Timeline | None]:
         """The tables of values and of inputs. With no timeline, they have a row for each step."""
@@ -104,7 +110,8 @@ class Iteration:
     def _extend(self, rows: list[_Row], cells: Ints, steps: int, is_staying: bool) -> None:
         """Add the rows of `steps` earlier steps, in which the task asks the same of `cells`."""
         next_try, is_fixed = float(_FIRST_SETTLING), False
-        budget, is_reaching, pace = self._budget, self._task.ends_at_goal, self._first_pace()
+        budget, is_reaching = self._budget, self._task.ends_at_goal
+        pace = self._first_pace(rows[-1], cells)
         for done in tracked(range(steps), "certifying"):
             last, left = rows[-1], steps - done
             is_fixed = is_fixed or (done > 0 and np.array_equal(last.values, rows[-2].values))
@@ -148,10 +155,11 @@ class Iteration:
         elif self._boxes > 1 and self._model.enclosure is not None:
             enough = int(ONE * (1 - self._lost - _NEARLY_ALL / horizon) ** (done + 1))
             cells = cells[last.values[cells] < enough]
-        if len(stale := self._tables[2]):
+        if self._frontier:
             is_news = last.values - self._announced > (ONE - last.values) * (_NEWS / horizon)
             self._announced[is_news] = last.values[is_news]
-            self._model.fill(stale, (~is_news).astype(np.int32))
+            self._model.fill(self._tables[2], (~is_news).astype(np.int32))
+            cells = self._frontier.near(is_news, cells)
         return self._backed_up(last, cells, last.values.copy(), enough)
 
     def _stay(self, last: _Row, cells: Ints) -> _Row:
@@ -190,7 +198,7 @@ class Iteration:
         counts = [np.zeros(4, dtype=np.int64)]
 
         def job(start: int, stop: int) -> None:
-            counted = back_up(model, self._candidates, update, start, stop)
+            counted = back_up(model, self._candidates, self._memo, update, start, stop)
             counts.append(np.array([stop - start, *counted]))
 
         in_parallel(job, len(cells), max(_CHUNK_BOXES // self._boxes, 256))

@@ -69,14 +69,17 @@ class GridSearch:
         may_lighten = can_smooth(problem, grid) and not counts_steps(problem, noise)
         if may_lighten and direct_work(problem, grid, noise) > _FIRST_SHARE * work:
             self.is_limited = self._is_light = True
-        self.best = self._solved(self._uniform(cells), _FIRST_SHARE)
+        # A reach task that is cut short still keeps the routes that it has found.
+        share = 1.0 if problem.task.ends_at_goal and not may_lighten else _FIRST_SHARE
+        self.best = self._solved(self._uniform(cells), share)
+        self.is_limited |= bool(self._cost.needed)
         for _ in range(_MOST_SHRINKINGS):
             if not self._cost.needed or self._start(self.best) >= _GOOD_START:
                 break
             needed = self._cost.needed
             if may_lighten and not self._is_light:
                 self._is_light, needed = True, needed / _LIGHTENING
-            self.is_limited, share = True, min(_FIRST_SHARE * self._left / needed, 1)
+            share = min(_FIRST_SHARE * max(self._left, 0) / needed, 1)
             if share < _LEAST_SHARE and self.best.mean() > 0:
                 break
             cells = [max(math.floor(count * share ** (1 / len(cells))), 2) for count in cells]

@@ -7,6 +7,7 @@ import shield
 from safe_envs import Box, Gaussian, Problem, System, Task
 from shield.core.grid import Grid
 from shield.methods.setvalued.budget import Budget
+from shield.methods.setvalued.frontier import Frontier
 from shield.methods.setvalued.solver import solve_on
 from tests import facts
 from tests.shield.methods.setvalued.test_formulas import ring, stored
@@ -76,3 +77,38 @@ def test_the_work_counted_does_not_depend_on_the_threads(monkeypatch):
         solve_on(problem, Grid.uniform(problem, [3000]), problem.noise, budget := Budget())
         spent.add(budget.spent)
     assert len(spent) == 1
+
+
+@pytest.mark.parametrize("slots", [1, 3, 1000])
+def test_kept_successors_change_no_value(slots, monkeypatch):
+    def step(x, u):
+        return [x[0] + np.sqrt(x[0] + u[0] + 0.1) - 0.8 + u[0]]  # Undefined for some inputs.
+
+    task = Task(12, Box([0], [3]), Box([0.5], [0.6]), [Box([2], [3])], hold_from=10)
+    system = System.from_function(step, 1, {}, Box([-0.7], [0.7]))
+    problem, module = Problem(system, Gaussian([[1e-3]]), task), "shield.methods.setvalued.memo"
+    grid, found = Grid.uniform(problem, [100]), []
+    monkeypatch.setattr(f"{module}._BYTES", slots * grid.size * 18)
+    for price in (np.inf, 0):
+        monkeypatch.setattr(f"{module}._WORTHWHILE", price)
+        found.append((solve_on(problem, grid, problem.noise, budget := Budget()), budget.spent))
+    (plain, plain_work), (kept, kept_work) = found
+    assert plain.mean() > 0.5
+    np.testing.assert_array_equal(kept.table, plain.table)
+    np.testing.assert_array_equal(kept.policy, plain.policy)
+    assert kept_work < plain_work or slots == 1
+
+
+def test_the_frontier_holds_the_cells_that_can_step_onto_a_mark():
+    turn = {1: (0, 10)}
+    system = System.from_function(
+        lambda x, u: [x[0] + u[0], x[1] + 2.5], 2, {}, Box([0.3], [1.5]), periodic=turn
+    )
+    task = Task(3, Box([0, 0], [10, 10]), Box([1, 1], [1, 1]))
+    problem = Problem(system, Gaussian(np.zeros((2, 2))), task)
+    grid = Grid.uniform(problem, [10, 10])
+    frontier = Frontier(problem, grid, np.array([[-1.0, 0], [0, 0]]))
+    is_marked = np.arange(grid.size) == grid.locate(np.array([[5.5, 4.5]]))
+    near = grid.corners(frontier.near(is_marked, np.flatnonzero(grid.bounded)))[0]
+    # Whatever crosses the seam counts as anywhere on that axis.
+    assert near.tolist() == [[x, y] for x in (3, 4, 5, 6) for y in (1, 2, 7, 8, 9)]
