@@ -34,6 +34,7 @@ _FIRST_SETTLING, _RETRY = 16, 1.5  # Steps before the first try, and their growt
 # A reach task then drops values below `_LEAST`, and looks again only where values have risen: by
 # the share `_NEWS`, over the whole horizon, of the chance of failure.
 _DEAR, _LEAST, _NEWS = 2e7, 0.01, 0.15
+_LIGHT_LEAST, _LIGHT_NEWS = 0.1, 4.0  # Where even that would not fit the budget.
 # The least work that a step counts for, and each of its cells: the second also limits memory.
 _STEP_WORK, _CELL_WORK = 1e5, 150
 
@@ -54,6 +55,7 @@ class Iteration:
         model: Model,
         candidates: CandidateInputs,
         budget: Budget,
+        is_light: bool,
     ) -> None:
         self._task, self._grid, self._budget = problem.task, grid, budget
         self._smoothing, self._model, self._candidates = smoothing, model, candidates
@@ -62,10 +64,9 @@ class Iteration:
         is_dear = self._boxes > 1 and grid.size * task.horizon * (self._boxes + 10) > _DEAR
         wanted = True, is_formula or is_dear, is_dear and task.ends_at_goal
         self._tables = [np.zeros(model.table_size * each, dtype=np.int32) for each in wanted]
-        self._least, self._turns = (
-            int(ONE * _LEAST * is_dear * task.ends_at_goal),
-            itertools.count(),
-        )
+        least, news = (_LIGHT_LEAST, _LIGHT_NEWS) if is_light else (_LEAST, _NEWS)
+        self._least, self._turns = int(ONE * least * wanted[2]), itertools.count()
+        self._news = min(news / task.horizon, 0.15)
         self._fixed_work = _STEP_WORK + smoothing.work + sum(map(len, self._tables))
         self._prices = model.prices
         self._memo = Memo.of(grid, candidates, self._prices[1] * is_formula)
@@ -156,7 +157,7 @@ class Iteration:
             enough = int(ONE * (1 - self._lost - _NEARLY_ALL / horizon) ** (done + 1))
             cells = cells[last.values[cells] < enough]
         if self._frontier:
-            is_news = last.values - self._announced > (ONE - last.values) * (_NEWS / horizon)
+            is_news = last.values - self._announced > (ONE - last.values) * self._news
             self._announced[is_news] = last.values[is_news]
             self._model.fill(self._tables[2], (~is_news).astype(np.int32))
             cells = self._frontier.near(is_news, cells)

@@ -21,17 +21,17 @@ from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.sampled import Sampled
 from shield.methods.setvalued.solver import (
     GridProof,
-    can_smooth,
     checked_cells,
     direct_work,
     known_by,
     memory_needed,
+    smooths_if_light,
     solve_on,
 )
 from shield.methods.setvalued.steps import StepsProof, counts_steps
 
 # For all grids together: where `auto` has other methods to try, and where this one was named.
-AUTO_WORK, NAMED_WORK = 9e9, 4e10
+AUTO_WORK, NAMED_WORK = 1e10, 4e10
 _FIRST_SHARE = 0.65  # Of the work that is left, for a grid that may prove too dear.
 _MOST_SHRINKINGS, _LEAST_SHARE = 3, 0.1  # Of the cells: with fewer, a grid cut short does better.
 _LIGHTENING = 8  # About how many times less work smoothing takes.
@@ -41,7 +41,7 @@ _DEAR, _LITTLE = 1e9, 0.1  # After this much work, a grid with less coverage doe
 _WORTHWHILE = 1e-3  # A gain in the bounds.
 _MARGINS = (0.75, 0.5, 0.25)  # In widths of the domain: the first that is affordable.
 _WIDENING_SIZE = 2e6  # Cells times steps.
-_FINEST = 1 / 32  # Wide noise is served by cells of this share of its deviation.
+_FINEST = 1 / 40  # Wide noise is served by cells of this share of its deviation.
 
 
 def solve(
@@ -66,18 +66,18 @@ class GridSearch:
         if self._is_fixed:
             self.best = self._solved(grid, math.inf)
             return
-        may_lighten = can_smooth(problem, grid) and not counts_steps(problem, noise)
-        if may_lighten and direct_work(problem, grid, noise) > _FIRST_SHARE * work:
+        may_smooth = smooths_if_light(problem, grid) and not counts_steps(problem, noise)
+        if direct_work(problem, grid, noise) > _FIRST_SHARE * work:
             self.is_limited = self._is_light = True
         # A reach task that is cut short still keeps the routes that it has found.
-        share = 1.0 if problem.task.ends_at_goal and not may_lighten else _FIRST_SHARE
+        share = 1.0 if problem.task.ends_at_goal and not may_smooth else _FIRST_SHARE
         self.best = self._solved(self._uniform(cells), share)
         self.is_limited |= bool(self._cost.needed)
         for _ in range(_MOST_SHRINKINGS):
             if not self._cost.needed or self._start(self.best) >= _GOOD_START:
                 break
             needed = self._cost.needed
-            if may_lighten and not self._is_light:
+            if may_smooth and not self._is_light:
                 self._is_light, needed = True, needed / _LIGHTENING
             share = min(_FIRST_SHARE * max(self._left, 0) / needed, 1)
             if share < _LEAST_SHARE and self.best.mean() > 0:

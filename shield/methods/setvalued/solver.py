@@ -72,7 +72,8 @@ def solve_on(
 ) -> GridProof:
     """Prove bounds on any grid. Proofs from one `noise` hold or fail together.
 
-    If `is_light`, narrow noise is smoothed too: that loses a cell a step, for a part of the work.
+    If `is_light`, narrow noise may be smoothed: that loses a cell a step, for a part of the work.
+    Otherwise fewer inputs are tried, and less often.
     """
     task, budget = problem.task, budget or Budget()
     if counts_steps(problem, noise):
@@ -92,7 +93,7 @@ def _iterated(
     problem: Problem, grid: Grid, noise: Gaussian | Sampled, is_light: bool, budget: Budget
 ) -> SetValuedProof:
     smoothing, cover = covers_for(problem, grid, noise)
-    if is_light and not smoothing and can_smooth(problem, grid):
+    if is_light and not smoothing and smooths_if_light(problem, grid):
         smoothing, cover = (cover,), _no_noise(grid)
     splits = parameter_splits(problem)
     model = Model.of(problem, grid, cover, splits, tables=1, is_for_solving=True)
@@ -104,9 +105,11 @@ def _iterated(
     else:
         # Many boxes make Q smooth in the input, and each try dear.
         coarse = max(_SEARCH_BOXES // boxes, 9)
-        resolution, period = grid.typical_cell / 3, _PERIOD if boxes > 32 else 1
+        resolution = grid.typical_cell / (1 if is_light else 3)
+        period = _PERIOD if boxes > 32 else 1
     candidates = candidates_for(problem, resolution, coarse, period)
-    iteration = Iteration(problem, grid, Smoothing(grid, smoothing), model, candidates, budget)
+    smoother = Smoothing(grid, smoothing)
+    iteration = Iteration(problem, grid, smoother, model, candidates, budget, is_light)
     values, policy, timeline = iteration.solved()
     return SetValuedProof(
         problem, grid, smoothing, cover, values, candidates.inputs, policy, splits, timeline
@@ -141,12 +144,19 @@ def _no_noise(grid: Grid) -> Cover:
     return Cover.of(GaussianPieces.nothing(len(grid.shape)), grid.typical_cell)
 
 
-def can_smooth(problem: Problem, grid: Grid) -> bool:
+def _can_smooth(problem: Problem, grid: Grid) -> bool:
     # Smoothing averages over the noise first, and lets the disturbance choose only then.
     if problem.system.periods or problem.reactive_disturbance:
         return False
     # It gives nothing to the unbounded cells, so none of them may be a goal.
     return not grid.classify(problem.task)[0][~grid.bounded].any()
+
+
+def smooths_if_light(problem: Problem, grid: Grid) -> bool:
+    # A formula plant's enclosures are wide already: with a cell more, few routes are left.
+    return (problem.system.is_linear or not problem.task.ends_at_goal) and _can_smooth(
+        problem, grid
+    )
 
 
 def direct_work(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> float:
@@ -165,4 +175,4 @@ def suits_smoothing(problem: Problem, grid: Grid, deviation: Floats) -> bool:
         np.abs(edges[1:-1] - edges[1] - width * np.arange(len(edges) - 2)).max() <= 0.51 * width
         for edges, width in zip(grid.edges, cell, strict=True)
     )
-    return bool(is_wide and is_even) and can_smooth(problem, grid)
+    return bool(is_wide and is_even) and _can_smooth(problem, grid)

@@ -48,11 +48,15 @@ def test_a_solver_that_is_cut_short_anywhere_stays_sound(task, deviation, tmp_pa
     assert max(means) <= whole.proof.mean()
 
 
-def test_narrow_noise_may_be_smoothed_to_save_work():
-    problem = sliding(0.02, goal=GOAL)
+@pytest.mark.parametrize("goal", [[], GOAL], ids=str)
+def test_a_light_solve_takes_less_work_and_verifies(goal, monkeypatch):
+    monkeypatch.setattr("shield.methods.setvalued.iteration._DEAR", 0)
+    problem, full, less = sliding(0.02, goal=goal), Budget(), Budget()
     whole = shield.certify(problem, samples="exact", cells=400)
-    light = solve_on(problem, whole.proof.grid, problem.noise, is_light=True)
-    assert light.smoothing
+    solve_on(problem, whole.proof.grid, problem.noise, full)
+    light = solve_on(problem, whole.proof.grid, problem.noise, less, is_light=True)
+    assert less.spent < full.spent
+    assert bool(light.smoothing) == (not goal)
     assert not whole.proof.smoothing
     assert light.lowest(problem.task.initial) > 0.99
     assert shield.verify.check(replace(whole, proof=light)) == []
