@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from scripts.measure import bounds, growth, gymnasium_envs, plants, rivals, speed
+from scripts.measure import bounds, growth, gymnasium_envs, plants, rivals, scale, speed
 from scripts.measure.common import CONTRADICTED
 
 _SECTIONS = {
@@ -26,6 +26,7 @@ _SECTIONS = {
     "rivals": rivals.rows,
     "speed": speed.rows,
     "growth": growth.rows,
+    "scale": scale.rows,
 }
 
 
