@@ -191,10 +191,14 @@ def _notes(method: Method | None, request: Request, attempt: Attempt) -> dict[st
     """The summary's additions, with a warning where less was proven than was wanted."""
     notes, target = dict(attempt.notes), request.target
     if target is None:
-        message = _flawed_task(request, attempt) or _too_few_samples(request, attempt)
+        few = _too_few_samples(request, attempt)
+        # `auto` has tried exact noise too, so its own draws are not the first cause to name.
+        was_exact = not (method or request.samples_given) and request.noise.known_gaussian
+        message = _flawed_task(request, attempt) or (None if was_exact else few)
         if not message and (advice := _remedies(method, request, attempt)):
             notes["diagnosis"] = advice
             message = f"the start box is certified at only {shown(attempt.start)}. {advice}"
+        message = message or few
     else:
         reached = attempt.start >= target
         verdict = {"limited_by": None, "explanation": "The target is met."} if reached else {}

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.plants.linear_cover import Uncoverable
+from safe_envs.model.sets import Box
 from safe_envs.support.errors import InputError
 from shield.certification.parts import part_by_part
 from shield.certification.refine import refine
@@ -96,6 +97,22 @@ def _through_cover(method: Method, request: Request) -> Attempt:
     return max(attempts, key=_merit)
 
 
+def _on_covers(request: Request, regions: list[Box]) -> Iterator[Request]:
+    for region in regions:
+        with contextlib.suppress(Uncoverable):
+            cover = cover_of(request.problem, region)
+            yield replace(request, problem=covered_problem(request.problem, cover))
+
+
+def _may_reach(method: Method, request: Request, bound: float) -> bool:
+    is_direct = request.problem.system.is_linear or method.takes_formulas
+    if not (may := method.may_reach(request, bound)) or is_direct:
+        return may
+    # A solve on each region is too dear for a bound that leaves out the start box.
+    covers = _on_covers(request, regions_to_try(request.problem))
+    return any(method.may_reach(each, max(bound, 0.5)) for each in covers)
+
+
 def _merit(attempt: Attempt) -> tuple[float, float]:
     return attempt.start, attempt.proof.mean() if attempt.start else 0.0
 
@@ -108,10 +125,8 @@ def remedies_from(method: Method, request: Request, wanted: float) -> list[str]:
     if problem.system.is_linear or method.takes_formulas:
         return method.remedies(request, wanted)
     # On a middling region neither the curvature nor the want of room hides the other causes.
-    with contextlib.suppress(Uncoverable):
-        linear = covered_problem(problem, cover_of(problem, regions_to_try(problem)[:3][-1]))
-        return method.remedies(replace(request, problem=linear), wanted)
-    return []
+    linear = next(_on_covers(request, regions_to_try(problem)[2::-1]), None)
+    return method.remedies(linear, wanted) if linear else []
 
 
 def _automatic(request: Request, is_part: bool, has_parts: bool) -> Attempt:
@@ -203,9 +218,8 @@ def _candidates(methods: list[Method], request: Request, has_parts: bool) -> lis
         ranked = [method for method in ranked if is_small and not method.works_by_parts]
     for method in ranked:
         whole = partial(lambda one, own: _whole(one, _for(one, own)), method)
-        candidates.append(
-            _Candidate(method.name, method.rank(request).reason, method.may_reach, whole)
-        )
+        reason, may_reach = method.rank(request).reason, partial(_may_reach, method)
+        candidates.append(_Candidate(method.name, reason, may_reach, whole))
     return candidates[:2]
 
 

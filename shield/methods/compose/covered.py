@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,13 +22,19 @@ from shield.core.enclosure import applied_inputs
 from shield.core.proof import Proof, Record
 from shield.core.records import stored_array, stored_list
 from shield.core.slack.guard import ValueProof
-from shield.methods.compose.regions import operating_point
+from shield.methods.compose.regions import REGION_SHARES, operating_point
 
 
 def cover_of(problem: Problem, region: Box | None = None) -> LinearCover:
     """A cover for the safe states in `region`, by default the problem's domain."""
-    plant, safe, box = _formulas(problem), problem.task.safe.bounding_box, region or problem.domain
-    states = Box(safe.nearest(box.low), safe.nearest(box.high))
+    box = region or problem.domain
+    return _cover_within(problem, tuple(box.low), tuple(box.high))
+
+
+@lru_cache(maxsize=len(REGION_SHARES))  # Each method that is tried asks for the same ones.
+def _cover_within(problem: Problem, low: tuple[float, ...], high: tuple[float, ...]) -> LinearCover:
+    plant, safe = _formulas(problem), problem.task.safe.bounding_box
+    states = Box(safe.nearest(np.array(low)), safe.nearest(np.array(high)))
     if not (states.low < states.high).all():
         raise InputError("the region of a linear cover must overlap the safe set")
     inputs, origin = applied_inputs(problem), operating_point(problem)

@@ -104,3 +104,14 @@ def test_gymnasiums_cart_pole_is_certain():
     certificate = shield.certify("CartPole-v1")
     assert (certificate.method, certificate.summary()["start_bound"]) == ("funnel", 1)
     assert shield.verify.check(certificate) == []
+
+
+def test_a_plant_that_bends_too_much_is_told_so_and_not_to_draw_more_samples():
+    def step(x, u):
+        return [x[0] + 0.1 * np.sin(40 * x[0]) + u[0]]
+
+    system = System.from_function(step, 1, {}, Box([-0.01], [0.01]))
+    task = Task(1000, Box([-0.05], [0.05]), Box([-0.04], [0.04]))
+    with pytest.warns(shield.GuaranteeWarning, match="nearer to linear|input limits") as caught:
+        shield.certify(Problem(system, Gaussian([[1e-8]]), task))
+    assert "samples" not in str(caught[0].message)
