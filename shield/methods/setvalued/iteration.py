@@ -24,7 +24,7 @@ from shield.methods.setvalued.smoothing import Smoothing
 from shield.methods.setvalued.timeline import WHOLE, Timeline
 
 LONG = 256  # With fewer steps left than this, each gets a table of its own.
-_CHUNK_BOXES = 2**16
+_CHUNK_BOXES, _CHUNK_CELLS = 2**16, 2**12
 _LEVELLING = 0.02  # As a share of the mass that each step loses anyway.
 _NEARLY_ALL = 1e-3  # What a formula plant's reach task may give up, so that most cells are final.
 _SETTLING = 1e-4  # About what the bound may lose where one table serves many steps.
@@ -202,7 +202,7 @@ class Iteration:
             counted = back_up(model, self._candidates, self._memo, update, start, stop)
             counts.append(np.array([stop - start, *counted]))
 
-        in_parallel(job, len(cells), max(_CHUNK_BOXES // self._boxes, 256))
+        in_parallel(job, len(cells), min(max(_CHUNK_BOXES // self._boxes, 256), _CHUNK_CELLS))
         work = self._fixed_work + int(sum(counts) @ self._prices)
         self._budget.spent += max(work, _CELL_WORK * self._grid.size)
         return row
