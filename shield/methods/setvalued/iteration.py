@@ -61,7 +61,8 @@ class Iteration:
         self._smoothing, self._model, self._candidates = smoothing, model, candidates
         self._boxes, self._lost = len(model.masses) - 1, 1 - int(model.masses[0]) / WHOLE
         task, is_formula = problem.task, model.enclosure is not None
-        is_dear = self._boxes > 1 and grid.size * task.horizon * (self._boxes + 10) > _DEAR
+        is_large = grid.size * task.horizon * (self._boxes + 10) > _DEAR
+        is_dear = is_large and (self._boxes > 1 or is_formula)
         wanted = True, is_formula or is_dear, is_dear and task.ends_at_goal
         self._tables = [np.zeros(model.table_size * each, dtype=np.int32) for each in wanted]
         least, news = (_LIGHT_LEAST, _LIGHT_NEWS) if is_light else (_LEAST, _NEWS)

@@ -13,7 +13,7 @@ from shield.core.noise_source import unseen_loss
 from shield.core.proof import Proof, Record
 from shield.core.refinement import Progress, more_samples, require_within, sample_ladder
 from shield.core.request import Attempt, Request
-from shield.methods.setvalued.forecast import drift_ceiling
+from shield.methods.setvalued.forecast import drift_ceiling, small_steps_advice
 from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.regridding import AUTO_WORK, NAMED_WORK, GridSearch
 from shield.methods.setvalued.sampled import Sampled
@@ -63,6 +63,9 @@ class SetValued(Method):
 
     def may_reach(self, request: Request, bound: float) -> bool:
         return super().may_reach(request, bound) and bound <= drift_ceiling(request.problem)
+
+    def remedies(self, request: Request, wanted: float) -> list[str]:
+        return small_steps_advice(request.problem)
 
     def refinements(self, request: Request, progress: Progress) -> Iterator[Attempt]:
         """Finer grids cost no risk, since the confidence is about the noise alone."""

@@ -98,9 +98,10 @@ class GridSearch:
             self._keep_if_better(proof, or_equal=True)
             if before > 0 and self._start(proof) - before < (1 - before) / 20:
                 return
-        # With values of 0 or 1, the first grid that will do leaves an agent little time or room.
-        for _ in range(2 * isinstance(self.best, StepsProof)):
-            if proof := self._grown(0.5):
+        # The first grid that will do leaves an agent little room, above all with values of 0 or 1.
+        is_counted = isinstance(self.best, StepsProof)
+        for share, most in [(0.5, _GROWTH)] * 2 if is_counted else [(0.35, _LEAST_GROWTH)]:
+            if proof := self._grown(share, most):
                 self._keep_if_better(proof, or_equal=True)
 
     def _uniform(self, cells: Sequence[int]) -> Grid:
@@ -132,8 +133,8 @@ class GridSearch:
             else 0.9 * self._left * self._last.size / (self._cost.spent + 1)
         )
 
-    def _grown(self, share: float) -> GridProof | None:
-        growth = min(share * self._affordable / self._last.size, _GROWTH)
+    def _grown(self, share: float, most: float = _GROWTH) -> GridProof | None:
+        growth = min(share * self._affordable / self._last.size, most)
         cells = grown(self._last, growth)
         fits = memory_needed(self._problem, cells) <= min(memory_budget(), 2**29)
         if growth < _LEAST_GROWTH or not fits or max(cells) > MAX_CELLS_PER_AXIS:

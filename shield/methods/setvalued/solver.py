@@ -30,6 +30,7 @@ _DEFAULT_CELLS = {1: 1000, 2: 128, 3: 40, 4: 16, 5: 9, 6: 6, 7: 4, 8: 3}
 # The noise is cut finer where there are few cells and steps to back up.
 _DIRECT_WORK, _FEWEST_HALVINGS, _SMOOTHING_HALVINGS = 1e6, 20, 1024
 _SEARCH_BOXES = 150  # Coarse inputs times noise boxes.
+_BOX_ENCLOSING = 200  # The work of enclosing a formula that counts as one more box.
 _PERIOD = 7  # See `CandidateInputs.period`.
 # Smoothing is used where the noise's standard deviation spans this many cells on every axis.
 _WIDE_NOISE = 4.5
@@ -45,10 +46,14 @@ def known_by(evidence: Evidence, risk: float) -> Gaussian | Sampled:
     return evidence if isinstance(evidence, Gaussian) else Sampled(evidence, risk)
 
 
+def default_cells(problem: Problem) -> Sequence[int]:
+    dimension = problem.system.state_dimension
+    return problem.cells or [_DEFAULT_CELLS[dimension]] * dimension
+
+
 def checked_cells(problem: Problem, cells: Sequence[int] | None) -> Sequence[int]:
     """`cells` or their default, if a grid of that size can be solved."""
-    dimension = problem.system.state_dimension
-    cells = cells or problem.cells or [_DEFAULT_CELLS[dimension]] * dimension
+    cells = cells or default_cells(problem)
     what = f"a grid of {' x '.join(map(str, cells))} cells over {problem.task.horizon} steps"
     require_memory(memory_needed(problem, cells), what, "use fewer cells or a shorter horizon")
     return cells
@@ -104,7 +109,8 @@ def _iterated(
         resolution, period = np.maximum(noise.deviation / 10, grid.typical_cell / 3), _PERIOD
     else:
         # Many boxes make Q smooth in the input, and each try dear.
-        coarse = max(_SEARCH_BOXES // boxes, 9)
+        enclosing = 0 if problem.system.is_linear else int(model.prices[1]) // _BOX_ENCLOSING
+        coarse = max(_SEARCH_BOXES // (boxes + enclosing), 9)
         resolution = grid.typical_cell / (1 if is_light else 3)
         period = _PERIOD if boxes > 32 else 1
     candidates = candidates_for(problem, resolution, coarse, period)

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import shield
 from safe_envs import Box, Gaussian, Problem, System, Task
 from shield.core.grid import Grid
 from shield.methods.setvalued.budget import Budget
+from shield.methods.setvalued.forecast import small_steps_advice
 from shield.methods.setvalued.frontier import Frontier
 from shield.methods.setvalued.solver import solve_on
 from tests import facts
@@ -116,3 +118,27 @@ def test_the_frontier_holds_the_cells_that_can_step_onto_a_mark():
     near = grid.corners(frontier.near(is_marked, np.flatnonzero(grid.bounded)))[0]
     # Whatever crosses the seam counts as anywhere on that axis.
     assert near.tolist() == [[x, y] for x in (3, 4, 5, 6) for y in (1, 2, 7, 8, 9)]
+
+
+def unicycle(dt, horizon):
+    def rates(x, u):
+        return [u[0] * np.cos(x[2]), u[0] * np.sin(x[2]), u[1]]
+
+    inputs, turn = Box([0, -1.5], [1, 1.5]), {2: (-np.pi, np.pi)}
+    system = System.from_function(rates, 3, {}, inputs, dt=dt, periodic=turn)
+    safe, goal = Box([0, 0, -np.inf], [5, 5, np.inf]), Box([4, 4, -np.inf], [4.8, 4.8, np.inf])
+    task = Task(horizon, safe, Box([0.4, 0.4, 0], [0.6, 0.6, 0.2]), [goal])
+    return Problem(system, Gaussian(1e-5 * np.eye(3)), task)
+
+
+def test_a_vehicle_with_narrow_noise_fits_the_default_work():
+    summary = shield.certify(unicycle(0.25, 80), samples="exact").summary()
+    assert summary["start_bound"] > 0.99
+    assert "grid_limit" not in summary
+
+
+def test_steps_that_the_cells_swallow_are_named():
+    (advice,) = small_steps_advice(unicycle(0.1, 200))
+    # A step turns by at most 0.15, and it should cross 2.2 cells: 2.2 · 2π / 0.15 is 92.2.
+    assert re.search(r"cells=\(1\d\d, 1\d\d, 9[34]\)", advice)
+    assert small_steps_advice(unicycle(0.5, 40)) == []
