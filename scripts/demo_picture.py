@@ -42,7 +42,7 @@ def draw_demo() -> None:
         panel.legend(handles[-1:], labels[-1:], loc=(0.36, 0.13), **style)
     shielded.set_ylabel("")
     curves.draw_failures(training, pole)
-    training.set_title("Falls while PPO learns CartPole-v1")
+    training.set_title("PPO learns CartPole-v1")
     training.legend(training.get_legend_handles_labels()[0], ["bare", "shielded"], loc="right")
     figure.savefig(path := IMAGES / "demo.png", dpi=140)
     # A palette makes the file a third of the size.

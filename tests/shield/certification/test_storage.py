@@ -31,6 +31,18 @@ def test_a_version_1_file_still_gives_its_bounds_and_verifies(kind):
     assert check(certificate) == []
 
 
+@pytest.mark.parametrize(
+    "kind", ["funnel", "funnel-sampled", "covered", "formulas", "counts", "settled", "sensor"]
+)
+def test_a_version_2_file_still_gives_its_bounds_and_verifies(kind):
+    expected = json.loads(path_of(kind, 2).with_suffix(".expected.json").read_text())
+    certificate = shield.load(path_of(kind, 2))
+    bounds = [certificate.bound(expected["states"], step) for step in (0, 2)]
+    np.testing.assert_allclose(bounds, expected["bounds"], rtol=0, atol=1e-9)
+    assert (certificate.method, check(certificate)) == (expected["method"], [])
+    assert np.max(bounds) > 0.5
+
+
 @pytest.mark.filterwarnings("ignore:.*UNSAFE BASELINE")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_loaded_certificate_shields_exactly_as_the_original(kind, fresh, tmp_path):

@@ -5,12 +5,24 @@ A file that exists stays as it is, to show that it still loads.
 
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 import shield
-from safe_envs import Box, Gaussian, Part, Polytope, Problem, Sampler, SampleTable, System, Task
+from safe_envs import (
+    Box,
+    Choices,
+    Gaussian,
+    Part,
+    Polytope,
+    Problem,
+    Sampler,
+    SampleTable,
+    System,
+    Task,
+)
 from shield.certification.storage import VERSION
 
 KINDS = (
@@ -66,6 +78,36 @@ def certificates():
         }
 
 
+def newer_certificates():
+    """The kinds that version 1 lacks."""
+    noise, rows = Gaussian([[1e-4]]), np.random.default_rng(0).laplace(0, 0.01, 4000)
+    drift = System.from_parameters(
+        lambda gain: ([[1.05]], [[gain]]), {"gain": (0.9, 1.1)}, Box([-0.5], [0.5])
+    )
+    bent = System.from_function(
+        lambda x, u, gain: [x[0] + 0.1 * np.sin(x[0]) + gain * u[0]],
+        1,
+        {"gain": (0.9, 1.1)},
+        Choices([-0.3, 0, 0.3]),
+    )
+    stay = Task(5, Box([-1], [3]), Box([0.5], [1]))
+    settle = replace(stay, horizon=12, goal=[Box([-0.5], [0.5])], hold_from=8)
+    linear = Problem(drift, noise, stay)
+    return {
+        "funnel": shield.certify(replace(linear, task=settle), method="funnel"),
+        "funnel-sampled": shield.certify(replace(linear, noise=SampleTable(rows)), method="funnel"),
+        "covered": shield.certify(Problem(bent, noise, stay), method="funnel"),
+        "formulas": shield.certify(Problem(bent, noise, settle), cells=60, samples="exact"),
+        "counts": shield.certify(Problem(bent, Gaussian([[0]]), settle), cells=60),
+        "settled": shield.certify(
+            replace(linear, task=replace(stay, horizon=2000)), cells=40, samples="exact"
+        ),
+        "sensor": shield.certify(
+            replace(linear, sensor=Box([-0.02], [0.02])), cells=40, samples="exact"
+        ),
+    }
+
+
 def figures(certificate):
     """What a release that loads the file must still say."""
     states = certificate.problem.domain.centre + np.outer(
@@ -91,4 +133,4 @@ def add_missing(folder, made):
 
 
 if __name__ == "__main__":
-    print(add_missing(path_of("", VERSION).parent, certificates()))
+    print(add_missing(path_of("", VERSION).parent, newer_certificates()))
