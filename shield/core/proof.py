@@ -25,9 +25,11 @@ INPUT_ROUNDING = 2.0**-21
 
 
 def cast_margin(problem: Problem, largest: Floats) -> Floats:
-    """On each axis, how far that moves a successor, if `largest` bounds `|[A | B | offset]|`."""
+    """On each axis, how far that moves a successor, if `largest` bounds the vertices' entries."""
     system = problem.system
-    return INPUT_ROUNDING * system.split(largest)[1] @ system.inputs.bounding_box.extent
+    # A cast may leave the inputs' box, and `model_error` covers the gap only within it.
+    gains = system.split(largest + system.gap)[1]
+    return INPUT_ROUNDING * gains @ system.inputs.bounding_box.extent
 
 
 class Proof(Protocol):

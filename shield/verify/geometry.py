@@ -34,6 +34,14 @@ def extent(region: InputSet) -> Floats:
     return np.asarray(np.abs(sides(region)).max(axis=0))
 
 
+def cast_gains(problem: Problem, matrices: Floats) -> Floats:
+    """What an input's cast is multiplied by. It may leave the inputs' box, so the gap counts too.
+
+    The allowance for a cast is 8 times its size, so the larger of the two covers their sum.
+    """
+    return problem.system.split(np.maximum(np.abs(matrices), problem.system.gap))[1]
+
+
 def additive_box(problem: Problem) -> tuple[Floats, Floats]:
     """Holds the disturbance, plus the gap between the true matrices and the vertices' hull."""
     system = problem.system

@@ -17,6 +17,7 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.proof import INPUT_ROUNDING, ROUNDING, Proof
 from shield.core.work import tracked
+from shield.verify.geometry import cast_gains
 
 _FAILURE, _GOAL = -1, -2  # Any other state is a live cell's flat index.
 _ROUNDING = 1e-13  # Relative: several times what float64 loses on a successor.
@@ -119,7 +120,7 @@ def _uncovered_successors(record: _Record) -> Iterator[str]:
     system, disturbance = problem.system, problem.disturbance_box
     A, B, offset = system.split(system.vertices - stored["nominal"])
     largest, extent = np.abs(system.vertices).max(axis=0), system.inputs.bounding_box.extent
-    cast = system.split(largest)[1] @ (INPUT_ROUNDING * extent)
+    cast = cast_gains(problem, largest) @ (INPUT_ROUNDING * extent)
     least, most = offset - system.inputs.support(-B), offset + system.inputs.support(B)
     margin = stored["tolerance"] + cast + _ROUNDING * record.magnitude
     for cell in record.active:

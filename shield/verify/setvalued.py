@@ -22,6 +22,7 @@ from shield.verify.geometry import (
     additive_box,
     boxes_clear_of,
     boxes_within,
+    cast_gains,
     extent,
     points_within,
     sides,
@@ -212,11 +213,12 @@ def _successors(
     cast = INPUT_ROUNDING * extent(system.inputs)
     ones = np.ones((len(cells), 1))
     centre = np.hstack([corner / 2 + opposite / 2, inputs, ones])
-    radius = np.hstack([opposite / 2 - corner / 2, ones * cast, 0 * ones])
+    radius = np.hstack([opposite / 2 - corner / 2, 0 * inputs, 0 * ones])
     radius += ROUNDING * (np.abs(centre) + radius)
     low, high = np.full(corner.shape, np.inf), np.full(corner.shape, -np.inf)
     for vertex in system.vertices:
         middle, reach = centre @ vertex.T, radius @ np.abs(vertex).T
+        reach += cast_gains(problem, vertex) @ cast
         low, high = np.minimum(low, middle - reach), np.maximum(high, middle + reach)
     least, most = additive_box(problem)
     grid = np.array([np.abs(own[1:-1]).max() for own in edges])

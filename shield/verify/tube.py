@@ -15,7 +15,7 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
 from shield.core.proof import INPUT_ROUNDING, Proof, Record
 from shield.core.work import tracked
-from shield.verify.geometry import ROUNDING, additive_box, extent, sides
+from shield.verify.geometry import ROUNDING, additive_box, cast_gains, extent, sides
 
 _KINDS = ("deadline", "first-passage")
 _MOST_POINTS = 2**20
@@ -179,7 +179,7 @@ def _check_chain(
     matrices = np.sum([np.abs(factor.vertices).max(axis=0) for factor in system.factors], axis=0)
     low, high = additive_box(problem)
     model_error = high - sides(system.disturbance)[1]
-    cast_error = INPUT_ROUNDING * matrices[:, len(states) : -1] @ extent(system.inputs)
+    cast_error = INPUT_ROUNDING * cast_gains(problem, matrices) @ extent(system.inputs)
     plan_error = cast_error + matrices[:, len(states) : -1] @ input_error
     successors = matrices @ np.concatenate([states, extent(system.inputs), [1.0]]) + states
     successors += np.maximum(-low, high) + np.maximum(-noise["low"], noise["high"])

@@ -126,7 +126,7 @@ def abstract(
     entries = min(len(boxes), len(low)) * window
     require_memory(BYTES_PER_TRANSITION * entries, "the transitions", "use fewer cells")
     rounding = rounding_margin(problem, nominal, grid)
-    cast = cast_margin(problem, np.abs(system.vertices).max(axis=0) + system.gap)
+    cast = cast_margin(problem, np.abs(system.vertices).max(axis=0))
     per_cell_count, enabled = np.zeros(grid.size, dtype=np.int64), np.empty(0, dtype=np.int32)
     if len(low):
         per_cell_count[usable], enabled = enabled_actions(

@@ -101,7 +101,7 @@ def _padding(problem: Problem, grid: Grid) -> Floats:
         summed = 4 * (magnitudes @ extent + problem.disturbance_box.extent + extent[:size])
     if not np.isfinite(summed).all():
         raise InputError("successors overflow floating point: rescale the system")
-    return ROUNDING * summed / 4 + cast_margin(problem, magnitudes + system.gap)
+    return ROUNDING * summed / 4 + cast_margin(problem, magnitudes)
 
 
 def _successor_width(problem: Problem, grid: Grid) -> Floats:

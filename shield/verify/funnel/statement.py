@@ -88,6 +88,7 @@ class Statement:
                     spare[:, row] -= taken
                     weight = weight - taken / abs(factor)
             reach = self.region.support(np.array([function[:-1], -function[:-1]]))
+            reach = reach + np.abs(function[self.n : -1]) @ self.cast
             constant += weight * (reach + np.array([function[-1], -function[-1]])).max()
         misapplied = np.abs(funnel.matrix[:, self.n :]) @ (self.rounding + self.cast)
         constant[self.active] += weights @ misapplied

@@ -42,6 +42,23 @@ def test_each_linear_method_keeps_its_promise_on_the_true_plant(method, tmp_path
     assert facts.keeps_promise(ends.successes, 200, 0.9)
 
 
+def test_a_cast_that_leaves_the_inputs_box_counts_in_the_covers_error(monkeypatch):
+    centre, radius = 1024.0, 2.6 * 2**-13  # The upper limit is cast to 3 * 2**-13 from the centre.
+
+    def step(x, u):
+        return [((u[0] - centre) / radius) ** 2]
+
+    system = System.from_function(step, 1, {}, Box([centre - radius], [centre + radius]))
+    problem = Problem(system, Gaussian([[1e-8]]), Task(1, Box([-5], [1.25]), Box([0], [0])))
+    assert step(None, [float(np.float32(centre + radius))])[0] > 1.3
+    at = np.zeros((1, 1)), np.zeros(1, dtype=np.int64), np.array([[[centre + radius]]])
+    assert shield.certify(problem, method="tube", samples="exact").proof.q_values(*at) == 0
+    monkeypatch.setattr("shield.methods.tube.mean_model.cast_margin", lambda *_: np.full(1, 1e-9))
+    careless = shield.certify(problem, method="tube", samples="exact")
+    assert careless.proof.q_values(*at) > 0.99
+    assert shield.verify.check(careless)
+
+
 def test_the_region_shrinks_to_where_the_formulas_are_defined():
     certificate = shield.certify(tank(low=-1.0), method="tube", samples="exact")
     assert certificate.summary()["linear_cover"] == {"low": [1.25], "high": [5.25]}
