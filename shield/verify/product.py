@@ -71,7 +71,9 @@ def _covers(problem: Problem, part: Part, model: Problem) -> bool:
     """
     system, rows = problem.system, list(part.states)
     columns = [*rows, *(system.state_dimension + index for index in part.inputs), -1]
-    ranges = np.hstack([sides(problem.task.safe), sides(system.inputs), np.ones((2, 1))])
+    limits = np.array(sides(system.inputs))
+    applied = np.sort(np.vstack([limits, limits.astype(np.float32)]), axis=0)[[0, -1]]
+    ranges = np.hstack([sides(problem.task.safe), applied, np.ones((2, 1))])
     own = [factor.vertices for factor in model.system.factors]
     unpaired = [vertices - vertices[0] for vertices in own if np.ptp(vertices, axis=0).any()]
     constant = np.zeros((len(rows), ranges.shape[1]))
@@ -84,7 +86,8 @@ def _covers(problem: Problem, part: Part, model: Problem) -> bool:
         residuals.append(vertices - vertices[0])
         if unpaired and len(unpaired[0]) == len(vertices) and residuals[-1][..., columns].any():
             residuals[-1][..., columns] -= unpaired.pop(0)
-    low, high = (side[rows] for side in additive_box(problem))
+    missed = system.split(system.gap)[1] @ np.abs(applied - limits).max(axis=0)
+    low, high = (additive_box(problem) + np.outer([-1, 1], missed))[:, rows]
     for residual in (constant[None], *residuals):
         residual = np.where(np.abs(residual) <= _SUMMING * sizes, 0.0, residual)
         low, high = low - _largest(-residual, ranges), high + _largest(residual, ranges)

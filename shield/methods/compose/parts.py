@@ -10,6 +10,7 @@ from safe_envs.model.problem import Part, Problem
 from safe_envs.model.sets import Box
 from safe_envs.model.task import Task
 from safe_envs.support.errors import InputError
+from shield.core.enclosure import applied_inputs
 
 
 def parts_refusal(problem: Problem) -> str | None:
@@ -48,9 +49,13 @@ def _part_system(problem: Problem, part: Part) -> System:
     system, states = problem.system, list(part.states)
     safe, inputs = problem.task.safe.bounding_box, system.inputs.bounding_box
     own = [*states, *(system.state_dimension + index for index in part.inputs), -1]
-    ranges = Box([*safe.low, *inputs.low, 1], [*safe.high, *inputs.high, 1])
+    # A float32 cast may leave the inputs' box, and a part pads only for its own matrices.
+    applied = applied_inputs(problem)
+    beyond = np.maximum(applied.high - inputs.high, inputs.low - applied.low)
+    missed = system.split(system.gap[states])[1] @ beyond
+    ranges = Box([*safe.low, *applied.low, 1], [*safe.high, *applied.high, 1])
     disturbance = problem.disturbance_box.select(states)
-    low, high = disturbance.low, disturbance.high
+    low, high = disturbance.low - missed, disturbance.high + missed
     constant, factors = np.zeros((len(states), len(own))), []
     for factor in system.factors:
         rows = factor.vertices[:, states]

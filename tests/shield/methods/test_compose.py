@@ -5,8 +5,10 @@ import pytest
 
 import safe_envs
 import shield
-from safe_envs import Box, InputError, Part, SampleTable
+from safe_envs import Box, Gaussian, InputError, Part, Problem, SampleTable, System, Task
+from safe_envs.model.plants.uncertainty import Factor
 from shield.methods.compose.parts import part_problem
+from shield.verify.product import check_parts
 from tests import plants
 
 
@@ -92,3 +94,19 @@ def test_parts_with_a_goal_are_solved_whole():
     problem = replace(plants.pair(), parts=[Part([0], [0]), Part([1], [1])])
     task = replace(problem.task, goal=[Box([0.5, -1], [1, 1])])
     assert "parts" not in shield.certify(replace(problem, task=task), samples="exact").summary()
+
+
+@pytest.mark.parametrize("is_gap", [False, True])
+def test_a_part_allows_for_the_cast_of_another_parts_input(is_gap):
+    top = 1 + 0.6 * 2**-23  # It is cast to 1 + 2**-23.
+    effect, still = np.outer([1, 0], [0, 0, 0, 1.0, 0]), np.zeros((2, 5))
+    vertex, gap = (still, effect) if is_gap else (effect, still)
+    system = System.from_factors([Factor(vertex[None])], Box([0, 0], [1, top]), gap=gap)
+    box, parts = Box([-2, -2], [2, 2]), [Part([0], [0]), Part([1], [1])]
+    problem = Problem(system, Gaussian(np.eye(2)), Task(1, box, box), parts=parts)
+    models = [part_problem(problem, part) for part in parts]
+    own = models[0].system
+    assert own.vertices[0, 0, -1] + own.disturbance.high[0] >= 1 + 2**-23
+    assert not list(check_parts(problem, models, [0, 1]))
+    short = own.with_disturbance(Box(own.disturbance.low, own.disturbance.high - 2**-26))
+    assert list(check_parts(problem, [replace(models[0], system=short), models[1]], [0, 1]))
