@@ -84,4 +84,6 @@ class LinearPlant:
         return self
 
     def record(self) -> dict[str, Any]:
+        if np.any(self.gap_origin):
+            raise InputError("a linear cover cannot be stored alone: store its formula plant")
         return {"factors": [factor.record() for factor in self.factors], "gap": self.gap}

@@ -78,6 +78,8 @@ def test_the_cover_is_exact_where_the_plant_rests():
     assert linear.model_error == pytest.approx([error], rel=0.01)
     assert np.ravel(additive_box(linear)) == pytest.approx([-error, error], rel=0.01)
     assert plant.gap[0, -1] < 0.05 * error
+    with pytest.raises(InputError, match="cannot be stored alone"):
+        plant.record()
 
 
 def test_a_region_shrinks_most_where_the_plant_bends_most():
