@@ -64,7 +64,7 @@ def test_figures_are_rounded_outwards(evaluation):
 
 
 def test_the_map_has_the_bound_in_the_right_place(certified):
-    certificate = certified("drone")
+    certificate = certified("drone", method="setvalued")  # Its grid is cut, so the bound varies.
     heat = maps.heat_of(certificate.problem, certificate)
     left, right, bottom, top = heat.extent
     for up, across in [(0, 0), (0, 159), (159, 0), (3, 40), (40, 3)]:

@@ -132,5 +132,5 @@ def test_a_plant_that_bends_too_much_is_told_so_and_not_to_draw_more_samples():
     system = System.from_function(step, 1, {}, Box([-0.01], [0.01]))
     task = Task(1000, Box([-0.05], [0.05]), Box([-0.04], [0.04]))
     with pytest.warns(shield.GuaranteeWarning, match="nearer to linear|input limits") as caught:
-        shield.certify(Problem(system, Gaussian([[1e-8]]), task))
+        shield.certify(Problem(system, Gaussian([[1e-8]]), task, cells=(50,)))
     assert "samples" not in str(caught[0].message)

@@ -20,7 +20,8 @@ KEYS = {"promise", "slack", "intervened", "correction", "penalty", "alarm", "val
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_both_checkers_pass_on_every_shielded_env(certified, name):
     bare = gym.make(env_id(name))
-    env = shield.ShieldWrapper(bare, certified(name))
+    cheaper = {"cells": 30} if name in ("parking", "dubins") else {}
+    env = shield.ShieldWrapper(bare, certified(name, **cheaper))
     assert (env.observation_space, env.action_space) == (bare.observation_space, bare.action_space)
     check_env(env, skip_render_check=True)
     check_for_training(env)
