@@ -19,7 +19,7 @@ _REGULARISATION = 0.02  # Makes the optimum unique where the running cost is lin
 _UNKNOWNS = {"reach": 40, "safety": 20}  # Sets how far ahead the plan looks.
 _MOST_GROWTH = 100.0  # An unstable plant's window is cut short, to keep the program well scaled.
 _FURTHEST = 1e4  # States further out, in radii of the domain, are planned for as if they were here.
-_NEWTON_STEPS = 40
+_NEWTON_STEPS = 120
 
 
 class NominalMpc:
@@ -39,6 +39,7 @@ class NominalMpc:
         if growth > 1:
             self._window = min(self._window, max(int(np.log(_MOST_GROWTH) / np.log(growth)), 1))
         self._programs: dict[int, Program] = {}
+        self._guesses = np.zeros((0, 0))  # Each row's last plan, a step on. They only save time.
 
     def __call__(self, states: Floats, steps: Ints, guard: Any = None) -> Floats:
         problem = self._problem
@@ -49,11 +50,18 @@ class NominalMpc:
         centre, reach = problem.domain.centre, _FURTHEST * problem.domain.radius
         states = np.clip(states, centre - reach, centre + reach)
         windows = np.minimum(problem.task.horizon - steps, self._window)
+        width = actions.shape[1]
+        if len(self._guesses) != len(states):
+            self._guesses = np.full((len(states), self._window * width), np.nan)
+        self._guesses[steps == 0] = np.nan
         for window in np.unique(windows[live]).tolist():
             if window not in self._programs:
                 self._programs[window] = plan(problem, window)
             rows = live & (windows == window)
-            actions[rows] = self._programs[window].solve(states[rows])[:, : actions.shape[1]]
+            guesses = self._guesses[rows, : window * width]
+            plans = self._programs[window].solve(states[rows], guesses)
+            actions[rows] = plans[:, :width]
+            self._guesses[rows, : window * width] = np.hstack([plans[:, width:], plans[:, -width:]])
         box = problem.system.inputs.bounding_box
         return problem.system.inputs.nearest(box.nearest(box.centre + box.radius * actions))
 
@@ -69,9 +77,13 @@ class Program:
     def __init__(self, curvature: Floats, slope: Floats, G: Floats, H: Floats, h: Floats) -> None:
         self.curvature, self.slope, self.G, self.H, self.h = curvature, slope, G, H, h
 
-    def solve(self, states: Floats) -> Floats:
-        size = max(2**20 // self.G.size, 1)
-        parts = [self._newton(states[i : i + size]) for i in range(0, len(states), size)]
+    def solve(self, states: Floats, guesses: Floats | float = np.nan) -> Floats:
+        """The optimum for each state. The search starts from `guesses`, where they are not NaN."""
+        size, free = max(2**20 // self.G.size, 1), -self.slope / self.curvature
+        starts = np.where(np.isnan(guesses), np.clip(free, -1.001, 1.001), guesses)
+        starts = np.broadcast_to(starts, (len(states), len(free)))
+        spans = [slice(first, first + size) for first in range(0, len(states), size)]
+        parts = [self._newton(states[span], starts[span].copy()) for span in spans]
         plans, settled = map(np.concatenate, zip(*parts, strict=True))
         for row in np.flatnonzero(~settled):
             exact = self.solve_one(states[row])
@@ -100,9 +112,8 @@ class Program:
         constraint = excess >= self.G @ z + self.H @ start - self.h
         return cvxpy.Problem(cvxpy.Minimize(cost), [constraint]), start, z
 
-    def _newton(self, states: Floats) -> tuple[Floats, Bools]:
+    def _newton(self, states: Floats, plans: Floats) -> tuple[Floats, Bools]:
         shifts = states @ self.H.T - self.h
-        plans = np.tile(np.clip(-self.slope / self.curvature, -1.001, 1.001), (len(states), 1))
         settled = np.zeros(len(states), dtype=np.bool_)
         for _ in range(_NEWTON_STEPS):
             rows = np.flatnonzero(~settled)
