@@ -54,9 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--episodes",
         type=whole_number,
-        default=1000,
         metavar="N",
-        help="for each row of the tables; fewer for each point of a curve (default: 1000)",
+        help="for each row of the tables; fewer for each point of a curve (default: 1000, or "
+        "fewer where an episode has more than 30 steps)",
     )
     parser.add_argument(
         "-o",
@@ -67,6 +67,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write a .json, .csv or .html file; may be repeated",
     )
     parser.add_argument("--json", action="store_true", help="print JSON in place of the tables")
+
+
+def _episodes(horizon: int) -> int:
+    """About 30,000 steps to a row, since a thousand long episodes in each would take an hour."""
+    return min(max(30_000 // horizon, 20), 1000)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -83,7 +88,7 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.probability,
         arguments.scenarios,
         arguments.parameters,
-        arguments.episodes,
+        _episodes(problem.task.horizon) if arguments.episodes is None else arguments.episodes,
         arguments.seed,
     )
     evaluation = plan.carry_out(certificate_from(arguments))

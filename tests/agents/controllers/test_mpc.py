@@ -12,7 +12,7 @@ def test_newtons_method_finds_cvxpys_optimum(name):
     problem = safe_envs.load(name)
     program = mpc.plan(problem, 4)
     states = problem.domain.sample(np.random.default_rng(0), 25)
-    plans, settled = program._newton(states)
+    plans, settled = program._newton(states, np.zeros((25, len(program.slope))))
     assert settled.all()
     assert plans == pytest.approx(np.array([program.solve_one(x) for x in states]), abs=2e-3)
 
@@ -23,6 +23,15 @@ def test_cvxpy_takes_over_where_newtons_method_stops_short(monkeypatch):
     expected = program.solve(states)
     monkeypatch.setattr(mpc, "_NEWTON_STEPS", 0)
     assert program.solve(states) == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_last_plan_as_a_first_guess_changes_no_input():
+    problem = safe_envs.load("robot")
+    states, steps = problem.task.initial.sample(np.random.default_rng(0), 4), np.zeros(4, int)
+    warm = mpc.NominalMpc(problem)
+    warm(states + 0.1, steps)
+    cold = mpc.NominalMpc(problem)(states, steps + 1)
+    assert warm(states, steps + 1) == pytest.approx(cold, abs=1e-3)
 
 
 def test_an_integrator_is_driven_to_the_goal_in_equal_steps():
