@@ -29,16 +29,12 @@ CASES = [
     Case("drone-spring", "auto"),
     Case("drone-spring", "interval"),
     Case("room", "auto"),
-    Case("room", "setvalued", (15, 25), 20_000),
-    Case("room", "setvalued", (70, 100), 20_000),
     Case("room", "tube"),
-    Case("room", "interval", (70, 100)),
     Case("building", "auto"),
     Case("building", "setvalued"),
     Case("building", "interval"),
     Case("anaesthesia", "auto"),
     Case("anaesthesia", "setvalued"),
-    Case("anaesthesia", "interval"),
     Case("parking", "auto", None, 20_000),
     Case("parking", "auto"),
     Case("parking", "auto", None, "exact"),
@@ -49,7 +45,7 @@ CASES = [
 
 def rows(quick: bool) -> Iterator[Line]:
     yield "Problem", "Method", "Noise", "Start", "Mean", "Gap", "Seconds", "MB"
-    for case in CASES[5:6] if quick else CASES:
+    for case in CASES[1:2] if quick else CASES:
         yield apart(quick, _measure, case, 500 if quick else 20_000)
 
 

@@ -32,10 +32,10 @@ def run(settings: Settings) -> Iterator[str]:
     rows, drawn = [], {}
     warm_up()
     for method, cells, samples, draw in _QUICK_CASES if settings.quick else _CASES:
-        certificate, seconds = timed("anaesthesia", method, cells=cells, samples=samples)
+        certificate, _ = timed("anaesthesia", method, cells=cells, samples=samples)
         summary, grid = certificate.summary(), grid_name(cells) if cells else "no grid"
         mean, start = (shown(summary[key], 3) for key in ("mean_bound", "start_bound"))
-        rows.append([f"`{method}`", grid, f"{samples:,}", mean, start, f"{seconds:.1f}"])
+        rows.append([f"`{method}`", grid, f"{samples:,}", mean, start])
         if draw:
             drawn[f"{method}, {grid}\nmean {mean}"] = certificate
     figure, colours = Figure(figsize=(11, 4.3)), ScalarMappable(Normalize(0, 1))
@@ -46,7 +46,7 @@ def run(settings: Settings) -> Iterator[str]:
         panel.set_title(title, fontsize=11)
     figure.colorbar(colours, cax=figure.add_axes((0.92, 0.18, 0.015, 0.62)), label=BOUND_LABEL)
     settings.save(figure, "anaesthesia")
-    yield markdown(["Method", "Partition", "Samples", "Mean", "Start box", "Seconds"], rows)
+    yield markdown(["Method", "Partition", "Samples", "Mean", "Start box"], rows)
 
 
 def _draw(panel: Any, certificate: shield.Certificate, colours: ScalarMappable) -> None:
