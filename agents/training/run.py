@@ -30,7 +30,7 @@ from safe_envs.support.errors import InputError, as_count, as_floats
 from safe_envs.support.opening import within
 from shield.certification.certificate import Certificate
 from shield.runtime.shield import Shield
-from shield.wrappers.adapters import masks_of
+from shield.wrappers.actions import masks_of
 from shield.wrappers.single import slack_share
 
 if TYPE_CHECKING:

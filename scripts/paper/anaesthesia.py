@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import shield
 from agents.support.output import markdown
-from scripts.paper.common import BOUND_LABEL, Settings, grid_name, timed, warm_up
+from scripts.paper.common import BOUND_LABEL, Settings, grid_name, timed
 from shield.certification.certificate import shown
 
 # Method, cells, samples, and whether to draw it.
@@ -30,9 +30,8 @@ _PIXELS = 40
 
 def run(settings: Settings) -> Iterator[str]:
     rows, drawn = [], {}
-    warm_up()
     for method, cells, samples, draw in _QUICK_CASES if settings.quick else _CASES:
-        certificate, _ = timed("anaesthesia", method, cells=cells, samples=samples)
+        certificate = timed("anaesthesia", method, cells=cells, samples=samples)[0]
         summary, grid = certificate.summary(), grid_name(cells) if cells else "no grid"
         mean, start = (shown(summary[key], 3) for key in ("mean_bound", "start_bound"))
         rows.append([f"`{method}`", grid, f"{samples:,}", mean, start])

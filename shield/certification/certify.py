@@ -18,7 +18,7 @@ from safe_envs.model.problem import Problem, as_cells
 from safe_envs.support.errors import InputError, as_count, as_probability, unknown
 from safe_envs.support.limits import memory_budget
 from shield.certification.certificate import Certificate, shown
-from shield.certification.choice import GOOD_START, prove, remedies_from
+from shield.certification.choice import prove, remedies_from
 from shield.certification.diagnosis import flaw_in
 from shield.certification.jumps import jump_warning
 from shield.certification.samples import doubts_about
@@ -26,7 +26,7 @@ from shield.core.alerts import GuaranteeWarning
 from shield.core.method import Method
 from shield.core.noise_quantiles import NoiseQuantiles
 from shield.core.noise_source import NoiseSource, default_samples, samples_for, unseen_loss
-from shield.core.request import Attempt, Request
+from shield.core.request import GOOD_START, Attempt, Request
 from shield.methods.compose.proofs import Maximum, value_proofs
 from shield.methods.table import METHODS, either, method_named, methods_that
 

@@ -20,7 +20,7 @@ from shield.certification.parts import part_by_part
 from shield.certification.refine import refine
 from shield.core.method import Method, Unsuited
 from shield.core.noise_source import NoiseSource
-from shield.core.request import Attempt, Request
+from shield.core.request import GOOD_START, Attempt, Request
 from shield.core.slack.guard import ValueProof
 from shield.methods.compose.covered import cover_of, covered, covered_problem
 from shield.methods.compose.parts import parts_refusal
@@ -28,7 +28,6 @@ from shield.methods.compose.proofs import Maximum, value_proofs
 from shield.methods.compose.regions import regions_to_try
 from shield.methods.table import either, methods_that
 
-GOOD_START = 0.99  # Below this bound on the start box, `auto` goes on to its next method.
 _GOOD_MEAN = 0.99  # Below this, a proof by parts is compared with one of the whole.
 _MOST_STATES_FOR_A_SECOND_OPINION = 24
 _SECOND_SHARE = 0.1
@@ -60,13 +59,15 @@ def _whole(method: Method, request: Request) -> Attempt:
     try:
         if reason := method.refusal(request.problem):
             raise Unsuited(reason)
-        if request.problem.system.is_linear or method.takes_formulas:
-            return _attempt(method, request)
-        return _through_cover(method, request)
+        return (_through_cover if _needs_cover(method, request) else _attempt)(method, request)
     except Unsuited as error:
         others = methods_that(lambda m: m.name != method.name and not m.refusal(request.problem))
         advice = f"; try the method {either(others)}" if others else ""
         raise InputError(f"{error}{advice}") from None
+
+
+def _needs_cover(method: Method, request: Request) -> bool:
+    return not (request.problem.system.is_linear or method.takes_formulas)
 
 
 def _attempt(method: Method, request: Request) -> Attempt:
@@ -105,9 +106,10 @@ def _on_covers(request: Request, regions: list[Box]) -> Iterator[Request]:
 
 
 def _may_reach(method: Method, request: Request, bound: float) -> bool:
-    is_direct = request.problem.system.is_linear or method.takes_formulas
-    if not (may := method.may_reach(request, bound)) or is_direct:
-        return may
+    if not method.may_reach(request, bound):
+        return False
+    if not _needs_cover(method, request):
+        return True
     # A solve on each region is too dear for a bound that leaves out the start box.
     covers = _on_covers(request, regions_to_try(request.problem))
     return any(method.may_reach(each, max(bound, 0.5)) for each in covers)
@@ -122,7 +124,7 @@ def remedies_from(method: Method, request: Request, wanted: float) -> list[str]:
     problem = request.problem
     if type(method).remedies is Method.remedies:
         return []
-    if problem.system.is_linear or method.takes_formulas:
+    if not _needs_cover(method, request):
         return method.remedies(request, wanted)
     # On a middling region neither the curvature nor the want of room hides the other causes.
     linear = next(_on_covers(request, regions_to_try(problem)[2::-1]), None)

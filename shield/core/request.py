@@ -11,6 +11,8 @@ from safe_envs.model.problem import Problem
 from shield.core.noise_source import NoiseSource
 from shield.core.proof import Proof
 
+GOOD_START = 0.99  # Below this bound on the start box, a search goes on to its next try.
+
 
 @dataclass(frozen=True, eq=False)
 class Request:

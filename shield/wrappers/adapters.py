@@ -24,6 +24,7 @@ from safe_envs.support.errors import InputError, as_floats, require_shape
 from shield.certification.certificate import require_certificate_for
 from shield.runtime.shield import Shield
 from shield.wrappers import stack
+from shield.wrappers.actions import inputs_for
 from shield.wrappers.stack import Transition
 
 StateReader = Callable[[Any], ArrayLike]
@@ -396,23 +397,3 @@ def require_model_fits(name: str, unwrapped: Any) -> None:
             f"this {name} is not the one that was modelled: {reason}. The manual's "
             "docs/own-plant.md shows how to write a model of your own"
         )
-
-
-def masks_of(shield: Shield, states: Floats) -> Bools:
-    """Which choices pass, at one state or a batch. Where none does, the shield's own is marked."""
-    inputs = shield.certificate.problem.system.inputs
-    if not isinstance(inputs, Choices):
-        raise InputError("masks are for finitely many inputs: wrap the env in DiscreteActions")
-    masks = shield.margins(states, inputs.points) >= 0
-    if (stuck := ~masks.any(axis=-1, keepdims=True)).any():
-        own = np.asarray(inputs.index(shield.certified_input(states)))
-        masks |= stuck & (own[..., None] == np.arange(len(inputs.points)))
-    return masks
-
-
-def inputs_for(problem: Problem, actions: Floats) -> Floats:
-    """What our envs apply for `actions`; NaN for an action that is not finite."""
-    if math.isfinite(np.vdot(actions, actions)):
-        return problem.inputs_from(actions)
-    finite = np.isfinite(actions)
-    return np.where(finite, problem.inputs_from(np.where(finite, actions, 0.0)), np.nan)

@@ -20,7 +20,8 @@ from safe_envs.support.errors import InputError, as_floats, require_shape
 from safe_envs.support.portable import Portable
 from shield.certification.certificate import Certificate, require_certificate_for
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
-from shield.wrappers.adapters import StateReader, adapter_for, masks_of
+from shield.wrappers.actions import masks_of
+from shield.wrappers.adapters import StateReader, adapter_for
 from shield.wrappers.stack import Transition
 
 _TELLING_CUTS = 10

@@ -17,7 +17,7 @@ from safe_envs.support.errors import InputError
 from shield.certification.certificate import Certificate, require_certificate_for
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
 from shield.wrappers import stack
-from shield.wrappers.adapters import inputs_for, masks_of
+from shield.wrappers.actions import inputs_for, masks_of
 from shield.wrappers.single import (
     checked_penalty,
     corrections,

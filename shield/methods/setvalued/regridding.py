@@ -14,7 +14,7 @@ from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
 from safe_envs.support.limits import MAX_CELLS_PER_AXIS, memory_budget
 from shield.core.grid import Grid
-from shield.core.proof import Evidence
+from shield.core.request import GOOD_START
 from shield.methods.setvalued.budget import Budget
 from shield.methods.setvalued.cover import ONE
 from shield.methods.setvalued.proof import SetValuedProof
@@ -23,7 +23,6 @@ from shield.methods.setvalued.solver import (
     GridProof,
     checked_cells,
     direct_work,
-    known_by,
     memory_needed,
     smooths_if_light,
     solve_on,
@@ -36,21 +35,11 @@ _FIRST_SHARE = 0.65  # Of the work that is left, for a grid that may prove too d
 _MOST_SHRINKINGS, _LEAST_SHARE = 3, 0.1  # Of the cells: with fewer, a grid cut short does better.
 _LIGHTENING = 8  # About how many times less work smoothing takes.
 _GROWTH, _LEAST_GROWTH = 2.5, 1.6  # In the number of cells.
-_GOOD_START = 0.99
 _DEAR, _LITTLE = 1e9, 0.1  # After this much work, a grid with less coverage does not grow.
 _WORTHWHILE = 1e-3  # A gain in the bounds.
 _MARGINS = (0.75, 0.5, 0.25)  # In widths of the domain: the first that is affordable.
 _WIDENING_SIZE = 2e6  # Cells times steps.
 _FINEST = 1 / 40  # Wide noise is served by cells of this share of its deviation.
-
-
-def solve(
-    problem: Problem, evidence: Evidence, risk: float, *, cells: Sequence[int] | None = None
-) -> GridProof:
-    """Prove bounds on a uniform grid. `risk` is spent only if `evidence` is samples."""
-    search = GridSearch(problem, known_by(evidence, risk), cells, NAMED_WORK)
-    search.grow()
-    return search.best
 
 
 class GridSearch:
@@ -74,7 +63,7 @@ class GridSearch:
         self.best = self._solved(self._uniform(cells), share)
         self.is_limited |= bool(self._cost.needed)
         for _ in range(_MOST_SHRINKINGS):
-            if not self._cost.needed or self._start(self.best) >= _GOOD_START:
+            if not self._cost.needed or self._start(self.best) >= GOOD_START:
                 break
             needed = self._cost.needed
             if may_smooth and not self._is_light:
@@ -89,7 +78,7 @@ class GridSearch:
         """Finer cells tighten a formula plant's enclosures, and make up for smoothing."""
         if self._is_fixed or (self._problem.system.is_linear and not self._is_light):
             return
-        while (before := self._start(self.best)) < _GOOD_START:
+        while (before := self._start(self.best)) < GOOD_START:
             is_hopeless = (
                 before == 0 and self._work - self._left > _DEAR and self.best.coverage() < _LITTLE
             )
@@ -115,7 +104,7 @@ class GridSearch:
         """Smoothing rounds to cells twice a step, but its cells are cheap."""
         proof, problem = self.best, self._problem
         is_smoothed = isinstance(proof, SetValuedProof) and proof.smoothing
-        if not (is_smoothed and problem.system.is_linear) or self._start(proof) >= _GOOD_START:
+        if not (is_smoothed and problem.system.is_linear) or self._start(proof) >= GOOD_START:
             return
         cells = checked_cells(problem, None)
         useful = (proof.grid.typical_cell / (_FINEST * self._noise.deviation)).max()

@@ -77,8 +77,8 @@ def solve_on(
 ) -> GridProof:
     """Prove bounds on any grid. Proofs from one `noise` hold or fail together.
 
-    If `is_light`, narrow noise may be smoothed: that loses a cell a step, for a part of the work.
-    Otherwise fewer inputs are tried, and less often.
+    If `is_light`, it does a part of the work. Narrow noise is smoothed where it can be, which
+    loses a cell a step; where it cannot, fewer inputs are tried, and less often.
     """
     task, budget = problem.task, budget or Budget()
     if counts_steps(problem, noise):
