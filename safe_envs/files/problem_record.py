@@ -46,7 +46,7 @@ def version_of(problem: Problem) -> int:
         return 2
     newer = problem.noise.bound, problem.task.hold_from, problem.reference
     added = problem.sensor or problem.system.narrowing or problem.reactive_disturbance
-    is_new = problem.is_discrete or not problem.system.is_linear
+    is_new = problem.is_discrete or problem.system.plant.version > 1
     return 2 if is_new or added or any(each is not None for each in newer) else 1
 
 
@@ -159,7 +159,7 @@ def _plain_system(record: Record) -> System:
     factors = [Factor.from_record(factor) for factor in record["factors"]]
     if not factors:
         raise InputError("the system has no matrices")
-    return System.from_factors(factors, inputs, disturbance, record["gap"])
+    return System.from_factors(factors, inputs, disturbance, record["gap"], dt=record.get("dt"))
 
 
 def _set_record(region: InputSet) -> Record:

@@ -10,14 +10,9 @@ import numpy as np
 from safe_envs.model.choices import InputSet
 from safe_envs.model.inequalities import Inequalities
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
-from safe_envs.model.plants.formula import FormulaPlant
-from safe_envs.model.plants.system import System
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
-
-# Matrices that were computed differ in their last bits between machines. Successor sets are
-# padded by more than this.
-_COMPUTED = 1e-13
+from safe_envs.support.arrays import are_close
 
 
 def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> str | None:
@@ -29,12 +24,12 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
         return None
     one, other = first.system, second.system
     checks = {
-        "dynamics": _same_dynamics(one, other),
+        "dynamics": one.plant.matches(other.plant) and one.periods == other.periods,
         "inputs": first.is_discrete == second.is_discrete
         and _same_sets([one.inputs], [other.inputs]),
         "disturbance": _same_sets([one.disturbance], [other.disturbance]),
         "noise": type(first.noise) is type(second.noise)
-        and _close(_noise_arrays(first.noise), _noise_arrays(second.noise)),
+        and are_close(_noise_arrays(first.noise), _noise_arrays(second.noise)),
         "noise's bound": _same_sets(
             *([b] if (b := p.noise.bound) else [] for p in (first, second))
         ),
@@ -55,23 +50,6 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
     }
     checks |= {name: optional[name] for name in also}
     return next((name for name, same in checks.items() if not same), None)
-
-
-def _same_dynamics(one: System, other: System) -> bool:
-    plants = one.plant, other.plant
-    arrays = [[factor.vertices for factor in plant.factors] for plant in plants]
-    if one.is_linear and other.is_linear:
-        gaps = [[each.gap, np.asarray(each.linear.gap_origin)] for each in (one, other)]
-        return _close(arrays[0] + gaps[0], arrays[1] + gaps[1])
-    tapes = [plant.tape for plant in plants if isinstance(plant, FormulaPlant)]
-    return tapes[:1] == tapes[1:] and one.periods == other.periods and _close(*arrays)
-
-
-def _close(first: Sequence[Any], second: Sequence[Any]) -> bool:
-    return len(first) == len(second) and all(
-        a.shape == b.shape and bool((np.abs(a - b) <= _COMPUTED * np.abs(a)).all())
-        for a, b in zip(first, second, strict=True)
-    )
 
 
 def _same_sets(first: Sequence[InputSet], second: Sequence[InputSet]) -> bool:

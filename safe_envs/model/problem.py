@@ -187,12 +187,8 @@ class Problem:
     @cached_property
     def model_error(self) -> Floats:
         """How far a true successor of a safe state may lie from those that the vertices give."""
-        if not self.system.is_linear:
-            return np.zeros(self.system.state_dimension)
-        plant = self.system.linear
-        x, u = self.task.safe.bounding_box, self.system.inputs.bounding_box
-        reach = plant.gap_reach(np.append(x.low, u.low), np.append(x.high, u.high))
-        return np.asarray((plant.gap * np.where(plant.gap > 0, reach, 0.0)).sum(axis=1))
+        system = self.system
+        return system.plant.model_error(self.task.safe.bounding_box, system.inputs.bounding_box)
 
     @cached_property
     def disturbance_box(self) -> Box:

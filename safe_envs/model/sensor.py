@@ -13,58 +13,24 @@ import numpy as np
 
 from safe_envs.model.log import shortest
 from safe_envs.model.periodic import Period
-from safe_envs.model.plants import intervals
-from safe_envs.model.plants.calculus import slopes_of
-from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.system import System
-from safe_envs.model.plants.tracing import Recorder
 from safe_envs.model.sets import Box, ConvexSet, Polytope
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
 
-_FAR = 1e30  # Stands for an unbounded side, where interval arithmetic needs a number.
-
 
 def seen_disturbance(system: System, safe: ConvexSet, sensor: Box) -> Box:
     """Holds `q + e' + f(y - e, u) - f(y, u)`, for readings that can only come from safe states."""
-    size, push = system.state_dimension, system.disturbance.bounding_box
-    if isinstance(system.plant, FormulaPlant):
-        _require_periodic(system, safe.bounding_box, sensor)
-        slopes = _slopes(system.plant, safe.bounding_box, system.inputs.bounding_box, sensor)
-        ends = [-slope * error for slope in slopes for error in (sensor.low, sensor.high)]
-        low, high = np.min(ends, axis=0).sum(axis=1), np.max(ends, axis=0).sum(axis=1)
-    else:
-        high = system.gap[:, :size] @ sensor.extent
-        low = -high
-        for factor in system.factors:
-            low = low - sensor.support(factor.vertices[:, :, :size]).max(axis=0)
-            high = high + sensor.support(-factor.vertices[:, :, :size]).max(axis=0)
+    states, push = safe.bounding_box, system.disturbance.bounding_box
+    _require_periodic(system, states, sensor)
+    low, high = system.plant.reading_effect(states, system.inputs.bounding_box, sensor)
     # To 20 bits of the errors' effect, which covers rounding and is the same on every machine.
     effect = np.maximum(-low, high) + sensor.extent
     unit = np.ldexp(1.0, np.frexp(effect)[1] - 20)
     low = np.floor((low + sensor.low) / unit - 0.01) * unit * (effect > 0)
     high = np.ceil((high + sensor.high) / unit + 0.01) * unit * (effect > 0)
     return _moved(push, low, high)
-
-
-def _slopes(plant: FormulaPlant, safe: Box, inputs: Box, sensor: Box) -> tuple[Floats, Floats]:
-    """Bounds on `∂f/∂x` between a state and its reading, on the axes that are misread."""
-    recorder, erring = Recorder(plant.tape.variables), np.flatnonzero(sensor.extent).tolist()
-    columns = [slopes_of(plant.tape, recorder.variables, axis) for axis in erring]
-    pad, ranges = 1e-6 * inputs.extent, plant.pieces(())[0]
-    low = np.concatenate([safe.low - sensor.extent, inputs.low - pad, ranges[0]])
-    high = np.concatenate([safe.high + sensor.extent, inputs.high + pad, ranges[1]])
-    tape = recorder.tape(list(itertools.chain(*columns)))
-    found = intervals.enclose(tape, low.clip(-_FAR, _FAR), high.clip(-_FAR, _FAR))
-    slopes = np.zeros((2, safe.dimension, safe.dimension))
-    slopes[:, :, erring] = np.reshape(found, (2, len(erring), -1)).transpose(0, 2, 1)
-    for _, row, axis in np.argwhere(~(abs(slopes) < _FAR**0.5))[:1]:
-        raise InputError(
-            f"a sensor's error on axis {axis} has no bounded effect on axis {row}: the formulas "
-            "jump, or grow ever steeper, within the safe set. Smooth them, or bound the safe set"
-        )
-    return slopes[0], slopes[1]
 
 
 def _require_periodic(system: System, safe: Box, sensor: Box) -> None:

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_envs.model.matching import difference
-from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_floats
@@ -58,9 +57,8 @@ class Certificate(storage.Contents):
         if bound := self.problem.noise.bound:
             noise += f", and never leaves the box {bound.low.tolist()} to {bound.high.tolist()}"
         noise += "".join(f" (IN DOUBT: {doubt.partition(':')[0]})" for doubt in self.doubts)
-        plant = self.problem.system.plant
-        if isinstance(plant, FormulaPlant) and plant.dt is not None:
-            noise = f"a step is exactly one Runge-Kutta step of {plant.dt:g}, and {noise}"
+        if step := self.problem.system.plant.assumption:
+            noise = f"{step}, and {noise}"
         if narrowing := self.problem.system.narrowing:
             noise += f"; {narrowing.assumption}, for a confidence of {self.confidence:.10g} in all"
         if self.robust and (sensor := self.problem.sensor):

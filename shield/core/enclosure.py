@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.tape import Tape
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
@@ -64,9 +63,9 @@ class Enclosure(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, splits: Sequence[int] = ()) -> Enclosure | None:
         """None for a linear plant."""
-        system, plant = problem.system, problem.system.plant
-        if not isinstance(plant, FormulaPlant):
+        if problem.system.is_linear:
             return None
+        system, plant = problem.system, problem.system.formulas
         size, box = system.state_dimension, applied_inputs(problem)
         periods = np.outer([-1, 1], np.full(size, np.inf))
         for axis, *ends in system.periods:

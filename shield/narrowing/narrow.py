@@ -92,10 +92,9 @@ def narrowed(
     weights = _weights(model, log, facts.covariance + np.diag((_LASTING * blur) ** 2))
     weights[readings.is_idle] = 0
     plant: Plant | None = ranges.restricted(named, box)
-    residuals = Residuals(model)
     for steps in [len(log)] if known and known != before else _lengths(len(log)):
         assert plant is not None
-        residuals = Residuals(system.with_plant(plant)) if system.is_linear else residuals
+        residuals = Residuals(system.with_plant(plant))
         evidence = Evidence(readings.part(slice(steps)), weights[:steps], facts, risk)
         if (found := evidence.hull(residuals, box)) is None:
             plant = None

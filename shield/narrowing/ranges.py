@@ -8,13 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.linear import LinearPlant
 from safe_envs.model.plants.narrowing import Range
-from safe_envs.model.plants.parametric import ParametricMatrices, parametric_factor
 from safe_envs.model.plants.plant import Plant
 from safe_envs.model.plants.system import System
-from safe_envs.model.plants.uncertainty import Factor, Parameter, corners_of
+from safe_envs.model.plants.uncertainty import Factor, Parameter
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
@@ -24,7 +22,7 @@ _FLAT = 1e-13  # As a share of an entry. Proofs pad successors by more.
 
 
 def parameters_of(plant: Plant) -> list[Parameter]:
-    return [parameter for factor in plant.factors for parameter in factor.parameters]
+    return list(plant.parameters)
 
 
 def current_ranges(system: System) -> dict[str, Range]:
@@ -60,7 +58,7 @@ def with_parameters(plant: Plant) -> Plant:
         own = Parameter(_entry_name(entry, states, vertices.shape[2]), low, high, (low + high) / 2)
         ends = np.outer([low - flat[0, entry], high - flat[0, entry]], effect)
         factors.append(Factor(ends.reshape(2, states, -1), (own,)))
-    return LinearPlant(tuple(factors), plant.gap)
+    return replace(plant, factors=tuple(factors))
 
 
 def _entry_name(entry: int, states: int, columns: int) -> str:
@@ -85,22 +83,7 @@ def restricted(plant: Plant, box: Box) -> Plant:
         for p, low, high in pairs
         for middle in [low / 2 + high / 2]
     ]
-    if parameters == parameters_of(plant):
-        return plant
-    if isinstance(plant, FormulaPlant):
-        return replace(plant, parameters=tuple(parameters))
-    assert isinstance(plant, LinearPlant)
-    if isinstance(plant.exact, ParametricMatrices):
-        # The gap to the corners' hull falls with the square of the ranges.
-        ranges = {p.name: (p.low, p.high) for p in parameters}
-        nominal, function = {p.name: p.nominal for p in parameters}, plant.exact.function.function
-        factor, gap, exact = parametric_factor(function, ranges, nominal, plant.exact.dt)
-        return LinearPlant((factor,), gap, exact)
-    left, factors = iter(parameters), []
-    for factor in plant.factors:
-        own = tuple(next(left) for _ in factor.parameters)
-        factors.append(Factor(factor.mixed(corners_of(own)), own) if own else factor)
-    return replace(plant, factors=tuple(factors))
+    return plant if parameters == parameters_of(plant) else plant.restricted(parameters)
 
 
 def cut_hull(plant: LinearPlant, named: Plant, box: Box) -> LinearPlant | None:
@@ -119,7 +102,7 @@ def cut_hull(plant: LinearPlant, named: Plant, box: Box) -> LinearPlant | None:
             return None
         corners = box.centre + box.radius * scaled
     matrices = named.coefficients(np.array([point_of(named, corner) for corner in corners]))
-    return LinearPlant((Factor(matrices),), plant.gap)
+    return replace(plant, factors=(Factor(matrices),))
 
 
 def _cut(points: Floats, box: Box, whole: Box) -> Floats | None:

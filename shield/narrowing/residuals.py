@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from safe_envs.model.log import Log, shortest
 from safe_envs.model.plants import intervals
-from safe_envs.model.plants.calculus import slopes_of
+from safe_envs.model.plants.calculus import jacobian
 from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.linear import LinearPlant
 from safe_envs.model.plants.system import System
 from safe_envs.model.plants.tape import Tape
-from safe_envs.model.plants.tracing import Recorder
 from safe_envs.model.plants.uncertainty import corners_of
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
@@ -141,7 +139,11 @@ class Residuals:
         value, blur = over(plant.tape, box.centre, box.centre)
         slope, doubt = (
             each.reshape(*value.shape, -1) * box.radius
-            for each in over(self._slopes, box.low, box.high)
+            for each in over(
+                jacobian(plant.tape, range(starts.shape[1], plant.tape.variables)),
+                box.low,
+                box.high,
+            )
         )
         bend = doubt.sum(axis=2)
         if (rough := np.isnan(bend + blur)).any():
@@ -149,15 +151,6 @@ class Residuals:
             value[rough], bend[rough] = middle[rough], reach[rough]
             slope[rough] = blur[rough] = 0
         return Affine(np.nan_to_num(value), slope, np.fmin(bend, UNKNOWN), blur)
-
-    @cached_property
-    def _slopes(self) -> Tape:
-        plant = self.system.plant
-        assert isinstance(plant, FormulaPlant)
-        recorder, count = Recorder(plant.tape.variables), len(plant.parameters)
-        along = range(plant.tape.variables - count, plant.tape.variables)
-        columns = [slopes_of(plant.tape, recorder.variables, each) for each in along]
-        return recorder.tape([slope for row in zip(*columns, strict=True) for slope in row])
 
 
 def _of_matrices(plant: LinearPlant, readings: Readings, box: Box) -> Affine:

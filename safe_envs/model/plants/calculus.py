@@ -93,6 +93,14 @@ def slopes_of(tape: Tape, variables: Sequence[Any], along: int) -> list[Any]:
     return [slope for _, slope in tape.run(_PAIRS, pairs)]
 
 
+@functools.lru_cache(maxsize=8)
+def jacobian(tape: Tape, along: range | tuple[int, ...]) -> Tape:
+    """The derivatives by those variables, be they states, inputs or parameters, row by row."""
+    recorder = Recorder(tape.variables)
+    columns = [slopes_of(tape, recorder.variables, variable) for variable in along]
+    return recorder.tape([slope for row in zip(*columns, strict=True) for slope in row])
+
+
 def tightened(tape: Tape) -> Tape:
     """The same function, for intervals only: each output meets its mean-value form.
 

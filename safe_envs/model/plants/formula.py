@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from safe_envs.model.plants import intervals
-from safe_envs.model.plants.calculus import slopes_of, tightened
-from safe_envs.model.plants.linear import LinearPlant
-from safe_envs.model.plants.linear_cover import LinearCover
-from safe_envs.model.plants.plant import Bounds
+from safe_envs.model.plants.calculus import jacobian, tightened
+from safe_envs.model.plants.intervals import Bounds
 from safe_envs.model.plants.tape import POINTS, Tape
-from safe_envs.model.plants.tracing import EXPRESSIONS, Expressions, Recorder, explained
+from safe_envs.model.plants.tracing import EXPRESSIONS, PURITY, Expressions, Recorder, explained
 from safe_envs.model.plants.uncertainty import MAX_PARAMETERS, Factor, Parameter
 from safe_envs.model.sets import Box
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Floats, are_close
 from safe_envs.support.errors import InputError, as_count
 
 MAX_FORMULA_STATES, MAX_OPERATIONS = 24, 10_000
 _LEVELS = 5  # Of each parameter, in the search for the worst, which need not be at an end.
-_PROBES, _PROBE_WIDTH = 24, 1e-6  # The width covers float32, and sums in another order.
+_PROBES = 24
+_FAR = 1e30  # Stands for an unbounded side, where interval arithmetic needs a number.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,7 @@ class FormulaPlant:
     tape: Tape
     parameters: tuple[Parameter, ...]
     dt: float | None = None
+    lacks_function, version = False, 2
 
     def __post_init__(self) -> None:
         as_count(len(self.tape.outputs), "the number of formulas", most=MAX_FORMULA_STATES)
@@ -61,11 +62,9 @@ class FormulaPlant:
         """The tape to run on intervals."""
         return tightened(self.tape)
 
-    @cached_property
-    def _jacobian(self) -> Tape:
-        recorder, size = Recorder(self.tape.variables), self.tape.variables - len(self.parameters)
-        columns = [slopes_of(self.tape, recorder.variables, along) for along in range(size)]
-        return recorder.tape(list(itertools.chain(*columns)))
+    @property
+    def assumption(self) -> str | None:
+        return None if self.dt is None else f"a step is exactly one Runge-Kutta step of {self.dt:g}"
 
     def coefficients(self, points: Floats) -> Floats:
         return points[:, : len(self.parameters)].copy()
@@ -107,19 +106,46 @@ class FormulaPlant:
 
     def linearised(self, state: Floats, inputs: Floats, coefficients: Floats) -> Floats:
         point, everything = np.append(state, inputs), np.concatenate([state, inputs, coefficients])
-        found = (
-            intervals.enclose(self._jacobian, everything, everything)[0].reshape(len(point), -1).T
-        )
+        slopes = jacobian(self.tape, range(len(point)))
+        found = intervals.enclose(slopes, everything, everything)[0].reshape(-1, len(point))
         matrix, moved = np.nan_to_num(found), self.step(state[None], inputs[None], coefficients)[0]
         return np.column_stack([matrix, np.nan_to_num(moved) - matrix @ point])
 
-    def linear_cover(self, states: Box, inputs: Box) -> LinearPlant:
-        return LinearCover.of(self.tape, self.parameters, states, inputs).plant()
+    def model_error(self, states: Box, inputs: Box) -> Floats:
+        return np.zeros(states.dimension)
 
-    def fixed_at(self, coefficients: Floats) -> FormulaPlant:
+    def reading_effect(self, states: Box, inputs: Box, errors: Box) -> Bounds:
+        """By bounds on `∂f/∂x` between a state and its reading, on the axes that are misread."""
+        erring, pad = np.flatnonzero(errors.extent).tolist(), 1e-6 * inputs.extent
+        ranges, size = self.pieces(())[0], states.dimension
+        low = np.concatenate([states.low - errors.extent, inputs.low - pad, ranges[0]])
+        high = np.concatenate([states.high + errors.extent, inputs.high + pad, ranges[1]])
+        found = intervals.enclose(
+            jacobian(self.tape, tuple(erring)), *np.clip([low, high], -_FAR, _FAR)
+        )
+        slopes = np.zeros((2, size, size))
+        slopes[:, :, erring] = np.reshape(found, (2, size, -1))
+        for _, row, axis in np.argwhere(~(abs(slopes) < _FAR**0.5))[:1]:
+            raise InputError(
+                f"a sensor's error on axis {axis} has no bounded effect on axis {row}: the "
+                "formulas jump, or grow ever steeper, within the safe set. Smooth them, or bound "
+                "the safe set"
+            )
+        ends = [-slope * error for slope in slopes for error in (errors.low, errors.high)]
+        return np.min(ends, axis=0).sum(axis=1), np.max(ends, axis=0).sum(axis=1)
+
+    def fixed_at(self, coefficients: Floats, push: Floats) -> tuple[FormulaPlant, Floats]:
         recorder = Recorder(self.tape.variables - len(self.parameters))
         outputs = self.tape.run(EXPRESSIONS, [*recorder.variables, *coefficients.tolist()])
-        return FormulaPlant(recorder.tape(outputs), (), self.dt)
+        return replace(self, tape=recorder.tape(outputs), parameters=()), push
+
+    def restricted(self, parameters: Sequence[Parameter]) -> FormulaPlant:
+        return replace(self, parameters=tuple(parameters))
+
+    def matches(self, other: object) -> bool:
+        if not (isinstance(other, FormulaPlant) and self.tape == other.tape):
+            return False
+        return are_close([self.pieces(())], [other.pieces(())])
 
     def record(self) -> dict[str, Any]:
         parameters = [parameter.record() for parameter in self.parameters]
@@ -168,25 +194,19 @@ def _require_agreement(
     size = tape.variables - len(parameters)
     free = rng.normal(size=(_PROBES, size)) * np.logspace(-3, 3, _PROBES)[:, None]
     points = np.column_stack([free, *(rng.uniform(p.low, p.high, _PROBES) for p in parameters)])
-    widths = _PROBE_WIDTH * np.abs(points)
-    lows, highs = intervals.enclose(tape, points - widths, points + widths)
-    for point, low, high in zip(points, lows, highs, strict=True):
-        x, u, rest = np.split(point, [states, size])
+    found = np.full((_PROBES, states), np.nan)
+    for point, values in zip(points, found, strict=True):
+        x, u, rest = np.split(point.copy(), [states, size])
         named = {parameter.name: value for parameter, value in zip(parameters, rest, strict=True)}
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                found = np.array(_entries(function(x.copy(), u.copy(), **named)), dtype=np.float64)
-                room = _PROBE_WIDTH * np.abs(found)
-                differs = (found + room < low) | (found - room > high)
-        except Exception:  # The point may be one that the function was never meant for.
-            continue
-        for row in np.flatnonzero(differs):
-            raise InputError(
-                f"the function gives {found[row]:.6g} for state {row} at x = {x}, u = {u}, but "
-                f"{low[row] / 2 + high[row] / 2:.6g} as traced. It must depend on its arguments "
-                "alone: give random terms as the noise, and make a clock or a memory a state. It "
-                "must not test types, catch errors or add comparisons (write |)"
-            )
+        # The point may be one that the function was never meant for.
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            values[:] = _entries(function(x, u, **named))
+    for probe, row in np.argwhere(intervals.differs(tape, points, found))[:1]:
+        x, u, _ = np.split(points[probe], [states, size])
+        raise InputError(
+            f"the function gives {found[probe, row]:.6g} for state {row} at x = {x}, u = {u}, but "
+            f"{tape.at(points[probe])[row]:.6g} as traced. {PURITY}"
+        )
 
 
 def runge_kutta(derivative: Tape, dt: float) -> Tape:

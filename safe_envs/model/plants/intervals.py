@@ -14,14 +14,16 @@ from typing import Any
 import numpy as np
 
 from safe_envs.model.plants.tape import Algebra, Tape
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Bools, Floats
 
 Interval = tuple[Any, Any]
+Bounds = tuple[Floats, Floats]  # The low and high corners of boxes, one box to a row.
 
 # Eight ulps, since NumPy's functions are not correctly rounded. Being relative, it keeps 0 exact.
 _OUTWARDS = 2.0**-49
 # What `meet` allows for the rounding in a simulated step, which its second operand leaves out.
 _SIMULATION = 1e-12
+_AGREEMENT = 1e-6  # Between a function and its tape. It covers float32, and sums in another order.
 
 
 def _hull(*values: Any) -> Interval:
@@ -105,10 +107,18 @@ INTERVALS: Algebra = {
 }
 
 
-def enclose(tape: Tape, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+def enclose(tape: Tape, low: Floats, high: Floats) -> Bounds:
     """The outputs' intervals, for boxes of the variables. The last axis is that of the slots."""
     boxes = [(low[..., slot], high[..., slot]) for slot in range(tape.variables)]
     result = np.empty((2, *low.shape[:-1], len(tape.outputs)))
     for index, ends in enumerate(tape.run(INTERVALS, boxes)):
         result[0, ..., index], result[1, ..., index] = ends
     return result[0], result[1]
+
+
+def differs(tape: Tape, points: Floats, values: Floats) -> Bools:
+    """Which of `values` cannot be the tape's outputs at `points`, even with rounding."""
+    widths, room = _AGREEMENT * np.abs(points), _AGREEMENT * np.abs(values)
+    low, high = enclose(tape, points - widths, points + widths)
+    with np.errstate(invalid="ignore"):
+        return (values + room < low) | (values - room > high)

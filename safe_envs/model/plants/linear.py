@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from safe_envs.model.plants.plant import Bounds
-from safe_envs.model.plants.uncertainty import Factor, some_of, spans_of
+from safe_envs.model.plants.intervals import Bounds
+from safe_envs.model.plants.parametric import ParametricMatrices, parametric_factor
+from safe_envs.model.plants.uncertainty import Factor, Parameter, corners_of, some_of, spans_of
 from safe_envs.model.sets import Box
-from safe_envs.support.arrays import Floats
+from safe_envs.support.arrays import Floats, are_close
 from safe_envs.support.errors import InputError, as_count, as_floats, require_shape
 from safe_envs.support.limits import MAX_VERTICES, require_memory
 
@@ -24,18 +25,32 @@ class LinearPlant:
 
     factors: tuple[Factor, ...]
     gap: Floats  # How far each true entry may lie from the vertices' hull.
-    exact: Callable[[Floats], Floats] | None = None  # The true matrices, where there is a gap.
-    # The `[x; u]` that the gap's effect grows from. Only a cover, which files do not hold, has one.
-    gap_origin: Floats | float = 0.0
+    exact: ParametricMatrices | None = None  # The true matrices, where there is a gap.
+    dt: float | None = None
+    assumption, version, is_cover = None, 1, False
 
     def __post_init__(self) -> None:
         shape = self.factors[0].vertices.shape[1:]
         for factor in self.factors:
             count = as_count(len(factor.vertices), "the number of vertices", most=MAX_VERTICES)
             require_shape(factor.vertices, (count, *shape), "a factor")
+        object.__setattr__(self, "gap", as_floats(self.gap, "gap"))
         require_shape(self.gap, shape, "gap")
         if (self.gap < 0).any():
             raise InputError("gap must not be negative")
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(parameter for factor in self.factors for parameter in factor.parameters)
+
+    @property
+    def lacks_function(self) -> bool:
+        return bool(self.gap.any()) and self.exact is None
+
+    @property
+    def gap_origin(self) -> Floats:
+        """The `[x; u]` from which the gap's effect grows."""
+        return np.zeros(self.gap.shape[1] - 1)
 
     @cached_property
     def vertices(self) -> Floats:
@@ -80,10 +95,56 @@ class LinearPlant:
     def linearised(self, state: Floats, inputs: Floats, coefficients: Floats) -> Floats:
         return coefficients
 
-    def linear_cover(self, states: Box, inputs: Box) -> LinearPlant:
-        return self
+    def model_error(self, states: Box, inputs: Box) -> Floats:
+        reach = self.gap_reach(
+            np.append(states.low, inputs.low), np.append(states.high, inputs.high)
+        )
+        return np.asarray((self.gap * np.where(self.gap > 0, reach, 0.0)).sum(axis=1))
+
+    def reading_effect(self, states: Box, inputs: Box, errors: Box) -> Bounds:
+        size = states.dimension
+        high = self.gap[:, :size] @ errors.extent
+        low = -high
+        for factor in self.factors:
+            low = low - errors.support(factor.vertices[:, :, :size]).max(axis=0)
+            high = high + errors.support(-factor.vertices[:, :, :size]).max(axis=0)
+        return low, high
+
+    def fixed_at(self, coefficients: Floats, push: Floats) -> tuple[LinearPlant, Floats]:
+        block = np.column_stack([coefficients[:, :-1], coefficients[:, -1] + push])
+        return LinearPlant((Factor(block[None]),), 0 * self.gap, dt=self.dt), np.zeros_like(push)
+
+    def restricted(self, parameters: Sequence[Parameter]) -> LinearPlant:
+        if self.exact is not None:
+            # The gap to the corners' hull falls with the square of the ranges.
+            factor, gap = parametric_factor(self.exact, parameters)
+            return replace(self, factors=(factor,), gap=gap)
+        left, factors = iter(parameters), []
+        for factor in self.factors:
+            own = tuple(next(left) for _ in factor.parameters)
+            factors.append(Factor(factor.mixed(corners_of(own)), own) if own else factor)
+        return replace(self, factors=tuple(factors))
+
+    def matches(self, other: object) -> bool:
+        return isinstance(other, LinearPlant) and are_close(
+            *([p.gap, p.gap_origin, *(f.vertices for f in p.factors)] for p in (self, other))
+        )
 
     def record(self) -> dict[str, Any]:
-        if np.any(self.gap_origin):
-            raise InputError("a linear cover cannot be stored alone: store its formula plant")
-        return {"factors": [factor.record() for factor in self.factors], "gap": self.gap}
+        factors = [factor.record() for factor in self.factors]
+        return {"factors": factors, "gap": self.gap, **({"dt": self.dt} if self.dt else {})}
+
+
+@dataclass(frozen=True, eq=False)
+class CoverPlant(LinearPlant):
+    """A linear plant that covers a formula plant. Its gap holds the curvature about `origin`."""
+
+    origin: Floats = field(kw_only=True)
+    is_cover = True
+
+    @property
+    def gap_origin(self) -> Floats:
+        return self.origin
+
+    def record(self) -> dict[str, Any]:
+        raise InputError("a linear cover cannot be stored alone: store its formula plant")

@@ -17,7 +17,7 @@ import numpy as np
 
 from safe_envs.model.plants.calculus import plus, slopes_of, tightened, times, values_of
 from safe_envs.model.plants.intervals import enclose
-from safe_envs.model.plants.linear import LinearPlant
+from safe_envs.model.plants.linear import CoverPlant
 from safe_envs.model.plants.tape import POINTS, Tape
 from safe_envs.model.plants.tracing import Recorder
 from safe_envs.model.plants.uncertainty import Factor, Parameter, corners_of
@@ -115,13 +115,13 @@ class LinearCover:
             whole = _PLUS(whole, -_TIMES(fit[:, axis], np.array(z[axis] - origin[axis], object)))
         return [recorder.tape(list(each)) for each in (*found, whole)]
 
-    def plant(self) -> LinearPlant:
+    def plant(self) -> CoverPlant:
         def unshifted(blocks: Floats) -> Floats:
             offsets = blocks[..., -1] - blocks[..., :-1] @ self.origin
             return np.concatenate([blocks[..., :-1], offsets[..., None]], axis=-1)
 
         factors = [replace(each, vertices=unshifted(each.vertices)) for each in self.fit]
-        return LinearPlant(tuple(factors), self.radius, gap_origin=self.origin)
+        return CoverPlant(tuple(factors), self.radius, origin=self.origin)
 
     def _sides(self) -> tuple[Floats, Floats]:
         low, high = ([getattr(p, side) for p in self.parameters] for side in ("low", "high"))

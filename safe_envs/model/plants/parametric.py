@@ -8,94 +8,114 @@ coordinate is the parameter or its inverse, whichever makes that smaller.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from safe_envs.model.plants.curvature import JETS, Jet, reciprocal
-from safe_envs.model.plants.intervals import enclose
+from safe_envs.model.plants.intervals import differs, enclose
 from safe_envs.model.plants.tape import Tape
-from safe_envs.model.plants.tracing import Recorder, explained
-from safe_envs.model.plants.uncertainty import Factor, Parameter, corners_of, parameters_from
+from safe_envs.model.plants.tracing import PURITY, Recorder, explained
+from safe_envs.model.plants.uncertainty import Factor, Parameter, corners_of
 from safe_envs.support.arrays import Floats
-from safe_envs.support.errors import InputError, as_count, as_floats, require_shape
-from safe_envs.support.portable import Portable
+from safe_envs.support.errors import InputError, as_floats, require_shape
 
 _PIECES = 4  # Interval bounds are tighter on pieces of a range than on all of it.
 
 
 @dataclass(frozen=True)
 class ParametricMatrices:
-    """The true `[A | B | offset]` at any parameter values, after a zero-order hold if `dt`."""
+    """The true `[A | B | offset]` at any parameter values, after a zero-order hold if `dt`.
 
-    function: Portable
+    It keeps a tape, and not the user's function, whose globals and closures may change later.
+    """
+
+    tape: Tape
+    states: int
     names: tuple[str, ...]
     dt: float | None
 
-    def block(self, values: Sequence[Any]) -> Any:
-        """The function's result as one array of objects, before any hold."""
-        result = self.function(**dict(zip(self.names, values, strict=True)))
-        if not isinstance(result, tuple | list) or len(result) not in (2, 3):
-            raise InputError("the function must return (A, B) or (A, B, offset)")
-        A, B, *rest = (np.asarray(part, dtype=object) for part in result)
-        if A.ndim != 2 or A.shape[0] != A.shape[1]:
-            raise InputError(f"A has shape {A.shape}, expected a square matrix")
-        B = B[:, None] if B.ndim == 1 else B
-        require_shape(B, (len(A), B.shape[-1] if B.ndim else 1), "B")
-        offset = rest[0] if rest else np.zeros(len(A))
-        require_shape(offset, (len(A),), "offset")
-        return np.hstack([A, B, offset[:, None]])
+    @classmethod
+    def of(
+        cls, function: Callable[..., Any], parameters: Sequence[Parameter], dt: float | None
+    ) -> ParametricMatrices:
+        names = tuple(parameter.name for parameter in parameters)
+        try:
+            inspect.signature(function).bind(**dict.fromkeys(names))
+        except TypeError as error:
+            raise InputError(
+                f"the function must take just the parameters in ranges: {error}"
+            ) from None
+
+        def block(values: Sequence[Any]) -> Any:
+            return _joined(function(**dict(zip(names, values, strict=True))))
+
+        corners, recorder = corners_of(tuple(parameters)), Recorder(len(names))
+        try:
+            stated = as_floats([block(corner) for corner in corners.tolist()], "the matrices")
+        except ArithmeticError as error:
+            raise InputError(
+                f"the function fails at an end of a parameter's range: {error}"
+            ) from None
+        try:
+            tape = recorder.tape(block(recorder.variables).ravel())
+        except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
+            raise _unbounded(names[0], explained(error)) from None
+        for node, sources in zip(tape.nodes, tape.sources[tape.variables :], strict=True):
+            if node.operation not in JETS:
+                raise _unbounded(names[min(sources)], f"it takes {node.operation}")
+        if differs(tape, corners, stated.reshape(len(corners), -1)).any():
+            raise InputError(
+                f"the function gives other matrices on numbers than as traced. {PURITY}"
+            )
+        return cls(tape, stated.shape[1], names, dt)
 
     def __call__(self, points: Floats) -> Floats:
-        blocks = as_floats([self.block(point) for point in points.tolist()], "the matrices")
-        if self.dt is None:
-            return blocks
-        from scipy.linalg import expm
+        blocks = self.tape.at(points).reshape(len(points), self.states, -1)
+        return held(as_floats(blocks, "the matrices"), self.dt)
 
-        return np.asarray(expm(_squared(blocks) * self.dt)[:, : blocks.shape[1]])
+
+def _joined(result: Any) -> Any:
+    """A function's `(A, B)` or `(A, B, offset)` as one array of objects."""
+    if not isinstance(result, tuple | list) or len(result) not in (2, 3):
+        raise InputError("the function must return (A, B) or (A, B, offset)")
+    A, B, *rest = (np.asarray(part, dtype=object) for part in result)
+    if A.ndim != 2 or A.shape[0] != A.shape[1]:
+        raise InputError(f"A has shape {A.shape}, expected a square matrix")
+    B = B[:, None] if B.ndim == 1 else B
+    require_shape(B, (len(A), B.shape[-1] if B.ndim else 1), "B")
+    offset = rest[0] if rest else np.zeros(len(A))
+    require_shape(offset, (len(A),), "offset")
+    return np.hstack([A, B, offset[:, None]])
+
+
+def held(blocks: Floats, dt: float | None) -> Floats:
+    """Matrices in continuous time, after a zero-order hold. With no `dt` they are as they are."""
+    if dt is None:
+        return blocks
+    from scipy.linalg import expm
+
+    return np.asarray(expm(_squared(blocks) * dt)[:, : blocks.shape[1]])
 
 
 def parametric_factor(
-    function: Callable[..., Any],
-    ranges: Mapping[str, tuple[float, float]],
-    nominal: Mapping[str, float],
-    dt: float | None,
-) -> tuple[Factor, Floats, ParametricMatrices]:
-    """The corners' matrices, an entrywise bound on the gap to their hull, and the true matrices."""
-    if not callable(function):
-        raise InputError("from_parameters takes a function, then a dict of (low, high) by name")
-    parameters = parameters_from(ranges, nominal)
-    as_count(len(parameters), "the number of parameters")
-    require_step(dt)
-    try:
-        inspect.signature(function).bind(**ranges)
-    except TypeError as error:
-        raise InputError(f"the function must take just the parameters in ranges: {error}") from None
-    matrices = ParametricMatrices(Portable(function), tuple(ranges), dt)
-    try:
-        vertices = matrices(corners_of(tuple(parameters)))
-    except ArithmeticError as error:
-        raise InputError(f"the function fails at an end of a parameter's range: {error}") from None
+    matrices: ParametricMatrices, given: Sequence[Parameter]
+) -> tuple[Factor, Floats]:
+    """The corners' matrices, and an entrywise bound on the gap to their hull."""
+    parameters, vertices = list(given), matrices(corners_of(tuple(given)))
     gap = np.zeros(vertices.shape[1:])
-    tape = _traced(matrices)
     for index, parameter in enumerate(parameters):
-        options = [parameter]
-        if not parameter.low <= 0 <= parameter.high:
-            options.append(replace(parameter, reciprocal=True))
-        gaps = [_gap_along(tape, len(gap), dt, parameters, index, option) for option in options]
+        choices = (False,) if parameter.low <= 0 <= parameter.high else (False, True)
+        options = [replace(parameter, reciprocal=choice) for choice in choices]
+        gaps = [_gap_along(matrices, parameters, index, option) for option in options]
         best = int(np.argmin([each.sum() for each in gaps]))
         parameters[index] = options[best]
         gap += gaps[best]
     if not np.isfinite(gap).all():
         raise InputError("the matrices vary too fast to be bounded: narrow the ranges or lower dt")
-    return Factor(vertices, tuple(parameters)), _round_up(gap), matrices
-
-
-def require_step(dt: Any) -> None:
-    if dt is not None and not (as_floats(dt, "dt").ndim == 0 and dt > 0):
-        raise InputError(f"dt must be a positive number, got {dt!r}")
+    return Factor(vertices, tuple(parameters)), _round_up(gap)
 
 
 def _unbounded(name: str, cause: str) -> InputError:
@@ -106,26 +126,10 @@ def _unbounded(name: str, cause: str) -> InputError:
     )
 
 
-def _traced(matrices: ParametricMatrices) -> Tape:
-    recorder = Recorder(len(matrices.names))
-    try:
-        tape = recorder.tape(matrices.block(recorder.variables).ravel())
-    except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
-        raise _unbounded(matrices.names[0], explained(error)) from None
-    for node, sources in zip(tape.nodes, tape.sources[tape.variables :], strict=True):
-        if node.operation not in JETS:
-            raise _unbounded(matrices.names[min(sources)], f"it takes {node.operation}")
-    return tape
-
-
 def _gap_along(
-    tape: Tape,
-    states: int,
-    dt: float | None,
-    parameters: list[Parameter],
-    index: int,
-    varied: Parameter,
+    matrices: ParametricMatrices, parameters: list[Parameter], index: int, varied: Parameter
 ) -> Floats:
+    tape, states, dt = matrices.tape, matrices.states, matrices.dt
     recorder = Recorder(len(parameters))
     arguments = [
         Jet(value) if parameter.low <= 0 <= parameter.high else reciprocal(reciprocal(Jet(value)))

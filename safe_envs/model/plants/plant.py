@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Sequence
+from typing import Any, Protocol
 
-from safe_envs.model.plants.uncertainty import Factor
+from safe_envs.model.plants.intervals import Bounds
+from safe_envs.model.plants.uncertainty import Factor, Parameter
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
-
-if TYPE_CHECKING:
-    from safe_envs.model.plants.linear import LinearPlant
-
-Bounds = tuple[Floats, Floats]  # The low and high corners of boxes, one box to a row.
 
 
 class Plant(Protocol):
@@ -19,6 +16,25 @@ class Plant(Protocol):
 
     @property
     def factors(self) -> tuple[Factor, ...]: ...
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]: ...
+
+    @property
+    def dt(self) -> float | None:
+        """How long a step lasts, if that was stated."""
+
+    @property
+    def assumption(self) -> str | None:
+        """What a certificate must say about how the step was made."""
+
+    @property
+    def lacks_function(self) -> bool:
+        """Whether the true step came from a function that a file has left out."""
+
+    @property
+    def version(self) -> int:
+        """The earliest version of the formats that holds its record."""
 
     def coefficients(self, points: Floats) -> Floats:
         """What `step` needs at each point, which may lie outside the ranges."""
@@ -38,8 +54,20 @@ class Plant(Protocol):
     def linearised(self, state: Floats, inputs: Floats, coefficients: Floats) -> Floats:
         """`[A | B | offset]` of the tangent at one state and input. It proves nothing."""
 
-    def linear_cover(self, states: Box, inputs: Box) -> LinearPlant:
-        """A linear plant that can make every step that this one can from these boxes."""
+    def model_error(self, states: Box, inputs: Box) -> Floats:
+        """How far a true successor may lie from those that the factors give."""
+
+    def reading_effect(self, states: Box, inputs: Box, errors: Box) -> Bounds:
+        """Holds `f(x, u) - f(x + e, u)`, where `x + e` is a reading of `x`."""
+
+    def fixed_at(self, coefficients: Floats, push: Floats) -> tuple[Plant, Floats]:
+        """The plant with no uncertainty, and what it leaves of a constant push."""
+
+    def restricted(self, parameters: Sequence[Parameter]) -> Plant:
+        """The same plant, with each parameter on a range within its own."""
+
+    def matches(self, other: object) -> bool:
+        """Whether a proof about this plant holds for the other."""
 
     def record(self) -> dict[str, Any]:
         """The plant as plain data."""

@@ -16,7 +16,7 @@ from safe_envs.model.periodic import Period, as_periods, wrapped
 from safe_envs.model.plants.formula import FormulaPlant, runge_kutta, traced
 from safe_envs.model.plants.linear import LinearPlant
 from safe_envs.model.plants.narrowing import Narrowing
-from safe_envs.model.plants.parametric import ParametricMatrices, parametric_factor, require_step
+from safe_envs.model.plants.parametric import ParametricMatrices, held, parametric_factor
 from safe_envs.model.plants.plant import Plant
 from safe_envs.model.plants.statespace import read_models
 from safe_envs.model.plants.uncertainty import Factor, Parameter, parameters_from, spans_of
@@ -24,7 +24,6 @@ from safe_envs.model.sets import Box, ConvexSet, Polytope, require_set
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_count, as_floats, unknown
 from safe_envs.support.limits import MAX_INPUTS, MAX_STATES, MAX_VERTICES, require_memory
-from safe_envs.support.portable import Portable
 
 _MOST_HELD_VERTICES = 8
 
@@ -81,8 +80,15 @@ class System:
             dt: If given, the function is in continuous time and inputs are held for `dt`.
             disturbance: A set that holds an unknown additive term of the discrete-time step.
         """
-        factor, gap, exact = parametric_factor(function, ranges, nominal or {}, dt)
-        return cls.from_factors([factor], inputs, disturbance, gap, exact if gap.any() else None)
+        if not callable(function):
+            raise InputError("from_parameters takes a function, then a dict of (low, high) by name")
+        parameters, dt = parameters_from(ranges, nominal or {}), _as_step(dt)
+        as_count(len(parameters), "the number of parameters")
+        exact = ParametricMatrices.of(function, parameters, dt)
+        factor, gap = parametric_factor(exact, parameters)
+        return cls.from_factors(
+            [factor], inputs, disturbance, gap, exact if gap.any() else None, dt
+        )
 
     @classmethod
     def from_statespace(
@@ -138,9 +144,9 @@ class System:
             as_count(states, "states", most=MAX_STATES),
             parameters_from(ranges, nominal or {}),
         )
-        require_step(dt)
+        dt = _as_step(dt)
         tape = traced(function, states, inputs.dimension, parameters)
-        tape, dt = (tape, None) if dt is None else (runge_kutta(tape, float(dt)), float(dt))
+        tape = tape if dt is None else runge_kutta(tape, dt)
         return cls.from_formulas(
             FormulaPlant(tape, tuple(parameters), dt), inputs, disturbance, periodic
         )
@@ -161,11 +167,12 @@ class System:
         inputs: InputSet,
         disturbance: ConvexSet | None = None,
         gap: Floats | None = None,
-        exact: Callable[[Floats], Floats] | None = None,
+        exact: ParametricMatrices | None = None,
+        dt: float | None = None,
     ) -> System:
         states, columns = factors[0].vertices.shape[1:]
-        gap = as_floats(np.zeros((states, columns)) if gap is None else gap, "gap")
-        plant = LinearPlant(tuple(factors), gap, exact)
+        gap = np.zeros((states, columns)) if gap is None else gap
+        plant = LinearPlant(tuple(factors), gap, exact, _as_step(dt))
         return cls._around(plant, states, columns - states - 1, inputs, disturbance)
 
     @classmethod
@@ -213,7 +220,7 @@ class System:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(parameter for factor in self.plant.factors for parameter in factor.parameters)
+        return self.plant.parameters
 
     @property
     def vertex_count(self) -> int:
@@ -229,13 +236,9 @@ class System:
 
     def fixed_at(self, point: Floats) -> System:
         """With no uncertainty: the plant at one point, and the disturbance at its centre."""
-        coefficients, push = self.plant.coefficients(point[None])[0], self.disturbance.centre
-        if isinstance(self.plant, FormulaPlant):
-            periodic = {axis: ends for axis, *ends in self.periods}
-            plant = self.plant.fixed_at(coefficients)
-            return self.from_formulas(plant, self.inputs, Box(push, push), periodic)
-        A, B, offset = self.split(coefficients)
-        return System(A, B, self.inputs, offset + push)
+        coefficients = self.plant.coefficients(point[None])[0]
+        plant, push = self.plant.fixed_at(coefficients, self.disturbance.centre)
+        return self.with_plant(plant).with_disturbance(Box(push, push))
 
     @property
     def linear(self) -> LinearPlant:
@@ -245,10 +248,16 @@ class System:
         return self.plant
 
     @property
+    def formulas(self) -> FormulaPlant:
+        """The plant, for code that needs its formulas."""
+        if not isinstance(self.plant, FormulaPlant):
+            raise InputError("this needs formulas, and the plant is given by matrices")
+        return self.plant
+
+    @property
     def lacks_function(self) -> bool:
         """Whether the true matrices came from a Python function that a file has left out."""
-        plant = self.plant
-        return isinstance(plant, LinearPlant) and bool(plant.gap.any()) and plant.exact is None
+        return self.plant.lacks_function
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -350,8 +359,14 @@ def discretised(system: System, dt: float) -> System:
         return System.from_parameters(
             mixed, dict.fromkeys(nominal, (0, 1)), system.inputs, **options
         )
-    held = ParametricMatrices(Portable(mixed), (), dt)(np.zeros((1, 0)))
-    return System.from_factors([Factor(held)], system.inputs, system.disturbance)
+    factors = [Factor(held(vertices, dt))]
+    return System.from_factors(factors, system.inputs, system.disturbance, dt=dt)
+
+
+def _as_step(dt: Any) -> float | None:
+    if dt is not None and not (as_floats(dt, "dt").ndim == 0 and dt > 0):
+        raise InputError(f"dt must be a positive number, got {dt!r}")
+    return None if dt is None else float(dt)
 
 
 def per_row(value: Any, shape: tuple[int, ...], field: str) -> Floats:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_count, as_floats, unknown
 
 # What each operation means for one kind of number. A node's `number` is passed last, if it has one.
@@ -57,6 +58,13 @@ class Tape:
                 for slot in spent:
                     slots[slot] = None
         return [slots[slot] for slot in self.outputs]
+
+    def at(self, points: Floats) -> Floats:
+        """The outputs at some points. The last axis is that of the variables, or of the outputs."""
+        values = np.empty((*points.shape[:-1], len(self.outputs)))
+        for index, value in enumerate(self.run(POINTS, list(np.moveaxis(points, -1, 0)))):
+            values[..., index] = value
+        return values
 
     @cached_property
     def _spent(self) -> list[set[int]]:

@@ -24,6 +24,10 @@ _AS_FLOAT = (
     "it needs a plain number where the value is not known yet. In place of math.sin and the like "
     "write np.sin, and collect results in a list, not in an array of floats"
 )
+PURITY = (
+    "It must depend on its arguments alone: give random terms as the noise, and make a clock or a "
+    "memory a state. It must not test types, catch errors or add comparisons (write |)"
+)
 _ALLOWED = (
     f"+ - * / **, comparisons and NumPy's {', '.join(FUNCTIONS)}, minimum, maximum, clip, where"
 )

@@ -132,7 +132,9 @@ def parameters_from(ranges: Any, nominal: Any) -> list[Parameter]:
         ends = as_floats(pair, f"the range of {name!r}")
         require_shape(ends, (2,), f"the range of {name!r}")
         low, high = ends.tolist()
-        parameters.append(Parameter(name, low, high, nominal.get(name, (low + high) / 2)))
+        guess = as_floats(nominal.get(name, (low + high) / 2), f"parameter {name!r}")
+        require_shape(guess, (), f"the nominal value of {name!r}")
+        parameters.append(Parameter(name, low, high, guess.item()))
     return parameters
 
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.linear_cover import MOST_BOXES, LinearCover
 from safe_envs.model.plants.system import System
 from safe_envs.model.plants.uncertainty import Factor
@@ -33,7 +32,7 @@ def cover_of(problem: Problem, region: Box | None = None) -> LinearCover:
 
 @lru_cache(maxsize=len(REGION_SHARES))  # Each method that is tried asks for the same ones.
 def _cover_within(problem: Problem, low: tuple[float, ...], high: tuple[float, ...]) -> LinearCover:
-    plant, safe = _formulas(problem), problem.task.safe.bounding_box
+    plant, safe = problem.system.formulas, problem.task.safe.bounding_box
     states = Box(safe.nearest(np.array(low)), safe.nearest(np.array(high)))
     if not (states.low < states.high).all():
         raise InputError("the region of a linear cover must overlap the safe set")
@@ -56,12 +55,6 @@ def covered_problem(problem: Problem, cover: LinearCover) -> Problem:
     return replace(
         problem, system=system, task=replace(problem.task, safe=safe), grid=box, parts=()
     )
-
-
-def _formulas(problem: Problem) -> FormulaPlant:
-    if not isinstance(problem.system.plant, FormulaPlant):
-        raise InputError("a linear plant needs no cover")
-    return problem.system.plant
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +104,11 @@ class Covered(Proof):
     def from_record(
         cls, problem: Problem, record: Record, restore: Callable[[Problem, Record], Proof]
     ) -> Covered:
-        tape, own, states = _formulas(problem).tape, record["cover"], problem.system.state_dimension
+        tape, own, states = (
+            problem.system.formulas.tape,
+            record["cover"],
+            problem.system.state_dimension,
+        )
         size = states + problem.system.input_dimension
         low, high, origin = (
             stored_array(own, name, np.float64, (size,)) for name in ("low", "high", "origin")

@@ -71,7 +71,7 @@ def remedies(problem: Problem, evidence: Evidence, wanted: float, samples_given:
             *lines,
             f"No one change gives {wanted:g}. These together would (an estimate): {together}.",
         ]
-    if _is_cover(problem):
+    if problem.system.linear.is_cover:
         return [
             *lines,
             "No plan was found on a linear cover, even of an easier problem: the plant may be too "
@@ -83,10 +83,6 @@ def remedies(problem: Problem, evidence: Evidence, wanted: float, samples_given:
         "either: check that the inputs can steer every state that needs it, and that the task can "
         "be met at all.",
     ]
-
-
-def _is_cover(problem: Problem) -> bool:
-    return bool(np.ndim(problem.system.linear.gap_origin))
 
 
 def _least_factor(case: Case, changes: list[Change], wanted: float) -> float | None:
@@ -115,7 +111,7 @@ def _has_plans(case: Case, wanted: float) -> bool:
 def _changes(problem: Problem, noise: StandIn) -> dict[str, Change]:
     """Those that can be made, each under a text that takes its factor."""
     system, task = problem.system, problem.task
-    is_cover = _is_cover(problem)
+    is_cover = problem.system.linear.is_cover
     unsure = "parameter ranges {0:g} times narrower"
     if is_cover:
         bent = "a plant {0:g} times nearer to linear"

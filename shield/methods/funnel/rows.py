@@ -78,8 +78,8 @@ class Rows:
         # Model errors tend to vanish at 0, so that is the origin of an axis whose range holds it.
         seen = [problem.domain, inputs]
         origin = [np.where((box.low <= 0) & (box.high >= 0), 0.0, box.centre) for box in seen]
-        if np.ndim(stated := problem.system.linear.gap_origin):  # A cover says where its do.
-            origin = [np.asarray(stated)]
+        if problem.system.linear.is_cover:  # Its error vanishes at an origin of its own.
+            origin = [problem.system.linear.gap_origin]
         return cls(
             np.array(matrix),
             np.array([low, high]),

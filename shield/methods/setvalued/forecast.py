@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from safe_envs.model.plants.linear import LinearPlant
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
@@ -33,7 +32,7 @@ def drift_ceiling(problem: Problem) -> float:
         return 0.0
     if math.prod(cells) * task.horizon <= _CHEAP:
         return 1.0
-    if not isinstance(system.plant, LinearPlant):
+    if not system.is_linear:
         if len(cells) > 3:
             return 0.0 if _has_small_steps(problem, cells) else 1e-3
         return _PLANNER_FIRST if len(cells) == 3 and _has_small_steps(problem, cells) else 1.0

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_count
@@ -24,10 +23,9 @@ _WORTHWHILE = 0.85  # A cut must shrink some axis of the successors to this shar
 
 def parameter_splits(problem: Problem) -> tuple[int, ...]:
     """How many pieces to cut each parameter's range into. There are none for a linear plant."""
-    plant = problem.system.plant
-    if not isinstance(plant, FormulaPlant):
+    if problem.system.is_linear:
         return ()
-    splits, sides = [1] * len(plant.parameters), problem.domain.radius / 100
+    splits, sides = [1] * len(problem.system.parameters), problem.domain.radius / 100
     while splits and 2 * math.prod(splits) <= _MOST_PIECES:
         before = successor_widths(problem, sides, splits).mean(axis=0) + sides
         options = (np.eye(len(splits), dtype=np.int64) + 1) * splits
@@ -50,7 +48,7 @@ def stored_splits(problem: Problem, record: dict[str, Any]) -> tuple[int, ...]:
 
 def successor_widths(problem: Problem, cell: Floats, splits: Any = ()) -> Floats:
     """Of the enclosures of some cells, before any disturbance; the domain's where undefined."""
-    plant: Any = problem.system.plant
+    plant = problem.system.formulas
     states, inputs = _probes(problem, 0)
     low, high = plant.enclose((states - cell / 2, states + cell / 2), (inputs, inputs), splits)
     return np.asarray(np.fmin(high - low, 2 * problem.domain.radius))

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from safe_envs.model.noise import Gaussian
-from safe_envs.model.plants.linear import LinearPlant
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
 from shield.core.proof import Evidence
@@ -56,7 +55,7 @@ def select(model: MeanModel, candidates: Sequence[Plan], noise: NoiseBounds) -> 
 
 def forecast(problem: Problem, evidence: Evidence) -> float:
     """1 if some plan looks good from the start box, 0 if none looks good anywhere."""
-    if problem.task.horizon <= _STEPS or not isinstance(problem.system.plant, LinearPlant):
+    if problem.task.horizon <= _STEPS or not problem.system.is_linear:
         return 1.0
     if not isinstance(evidence, Gaussian):
         evidence = Gaussian(np.atleast_2d(np.cov(evidence.T, bias=True)), evidence.mean(axis=0))

@@ -174,7 +174,7 @@ def test_the_cover_of_a_sine_has_the_slopes_of_its_chords():
     system = System.from_function(
         lambda x, u, mass: [np.sin(x[0]) + u[0] / mass], 1, {"mass": (0.5, 2)}, INPUT
     )
-    linear = system.plant.linear_cover(Box([-1], [1]), INPUT)
+    linear = LinearCover.of(system.plant.tape, system.parameters, Box([-1], [1]), INPUT).plant()
     slope, gap = linear.vertices[0, 0, 0], linear.gap[0]
     assert (slope - gap[0], slope + gap[0]) == pytest.approx((np.sin(1), 1), abs=0.005)
     assert linear.vertices[:, 0, 1] == pytest.approx([2, 0.5])

@@ -7,6 +7,7 @@ import pytest
 from scipy.signal import cont2discrete
 
 from safe_envs import Box, Gaussian, InputError, Problem, System, Task
+from safe_envs.model.plants.uncertainty import Parameter
 
 INPUT = Box([-1], [1])
 
@@ -136,3 +137,36 @@ def test_a_linear_enclosure_is_the_hull_over_vertices_and_corners():
     low, high = system.plant.enclose(states, inputs)
     assert (low.item(), high.item()) == pytest.approx((-2 - 1 + 0.5, 6 + 0.5))
     assert low.item() < -2.5 < 6.5 < high.item()
+
+
+GAIN = 1.0
+
+
+@pytest.mark.parametrize("dt", [None, np.array(0.1)])
+def test_nothing_outside_a_built_system_changes_its_plant(dt, monkeypatch):
+    table, settings, guess = np.array([[-1.0]]), {"drag": 0.5}, np.array(1.5)
+
+    def matrices(mass):
+        return table * settings["drag"] * np.exp(mass), [[GAIN / mass]]
+
+    inputs, points = Box([-1], [1]), np.array([[1.2], [1.9]])
+    system = System.from_parameters(
+        matrices, {"mass": (1, 2)}, inputs, nominal={"mass": guess}, dt=dt
+    )
+    before = system.matrices(points)
+    monkeypatch.setitem(globals(), "GAIN", -3.0)
+    table[:], settings["drag"], guess[...] = 7, 9, 1.1
+    if dt is not None:
+        dt[...] = 0.2
+    assert (system.matrices(points) == before).all()
+    assert system.nominal_point == [1.5]
+    narrower = system.plant.restricted([Parameter("mass", 1.2, 1.9, 1.5)])
+    assert (narrower.vertices == before).all()
+
+
+def test_matrices_that_change_between_calls_are_refused():
+    rng = np.random.default_rng(0)
+    with pytest.raises(InputError, match="depend on its arguments alone"):
+        System.from_parameters(
+            lambda k: ([[k + rng.random()]], [[1]]), {"k": (1, 2)}, Box([0], [1])
+        )

@@ -10,6 +10,7 @@ import pytest
 
 from safe_envs import Box, Choices, Gaussian, Polytope, Problem, System, Task
 from safe_envs.benchmarks.textbook import about_zero
+from safe_envs.model.plants.linear import CoverPlant, LinearPlant
 from shield.methods.funnel.kernels import plan_once, scratch_for
 from shield.methods.funnel.model import error_model
 from shield.methods.funnel.noise import GaussianTail, risk_of_each
@@ -51,9 +52,11 @@ def plans_for(problem, command=0.0, block=1, longest=None, offset=None, step=0):
     return plan_from
 
 
-def with_gap(*gap, origin=0.0, **task):
+def with_gap(*gap, origin=None, **task):
     problem = scalar_problem(**task)
-    plant = replace(problem.system.linear, gap=np.array([gap]), gap_origin=origin)
+    plant = LinearPlant(problem.system.factors, np.array([gap]))
+    if origin is not None:
+        plant = CoverPlant(plant.factors, plant.gap, origin=origin)
     return replace(problem, system=problem.system.with_plant(plant))
 
 
