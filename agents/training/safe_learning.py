@@ -15,7 +15,7 @@ from agents.training.relay import Relay, Step
 from agents.training.settings import Settings
 from safe_envs.files.archive import read_archive, write_archive
 from safe_envs.model.log import Log
-from safe_envs.model.noise import Sampler, SampleTable
+from safe_envs.model.noise import Sampler
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
@@ -115,9 +115,8 @@ class Learner(Relay):
     """The shield of a run that narrows. It is shown the steps, and never the parameters."""
 
     def __init__(self, problem: Problem, settings: Settings, past: SafeLearning) -> None:
-        if isinstance(problem.noise, SampleTable):
+        if (rows := problem.noise.logged) is not None:
             # Each proof needs fresh samples. The env draws from the rows, so they are its noise.
-            rows = problem.noise.rows
             bound = Box(rows.min(axis=0), rows.max(axis=0))
             problem = replace(problem, noise=Sampler(problem.noise.sample, bound))
         self._problem, self._settings, self._past = problem, settings, past

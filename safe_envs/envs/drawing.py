@@ -11,9 +11,8 @@ from matplotlib.patches import Polygon
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.spatial import ConvexHull, QhullError
 
-from safe_envs.model.inequalities import Inequalities
 from safe_envs.model.problem import Problem
-from safe_envs.model.sets import Box, ConvexSet, Polytope
+from safe_envs.model.sets import Box, ConvexSet, Inequalities, Polytope
 from safe_envs.support.arrays import Bools, Floats
 
 SAFE, GOAL, OBSTACLE, PATH, FUNNEL = "#eef3f8", "#8fd19e", "#e08f8f", "#1f5fa8", "#8d5bd0"

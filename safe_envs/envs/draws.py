@@ -30,7 +30,7 @@ class Draws(NamedTuple):
         return Draws(*[each[rows] for each in self])
 
 
-class Supply:
+class EpisodeSampler:
     """Draws episodes whole, in blocks of a fixed size, for `count` to run at once.
 
     So a seed gives one sequence of episodes, whatever the batch's size, the pins and the agent.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_envs.envs.draws import Draws, Supply, read_pins, with_pins
+from safe_envs.envs.draws import Draws, EpisodeSampler, read_pins, with_pins
 from safe_envs.envs.rewards import RewardFunction, Tracking, checked_reward, own_rewards
 from safe_envs.model.choices import Choices
 from safe_envs.model.problem import OBSERVATION_LIMIT, Problem
@@ -25,7 +25,7 @@ class Episode:
 
     def __init__(self, problem: Problem, sampling: str, reward: RewardFunction | None) -> None:
         self._problem, self._reward = problem, checked_reward(reward)
-        self._supply = Supply(problem, 1, sampling)
+        self._sampler = EpisodeSampler(problem, 1, sampling)
         self._scales = _by_axis(problem.domain.centre, problem.domain.radius)
         self._cost_origin, self._cost_weights = (each.tolist() for each in problem.cost_terms)
         self._tracking = Tracking.of(problem)
@@ -42,7 +42,7 @@ class Episode:
         system = self._problem.system
         pinned = read_pins(pins, (1, len(self.state))) if pins else {}
         if self._block is None or self._taken == len(self._block.starts):
-            self._block = self._supply.block(rng)
+            self._block = self._sampler.block(rng)
             self._taken: int = 0
             self._block_coefficients: Floats | None = None
         draws, row, in_range = self._block, self._taken, True

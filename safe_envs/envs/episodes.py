@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_envs.envs.draws import Supply, read_pins, with_pins
+from safe_envs.envs.draws import EpisodeSampler, read_pins, with_pins
 from safe_envs.envs.rewards import RewardFunction, Tracking, checked_reward, own_rewards
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints, loop_order
@@ -34,7 +34,10 @@ class Episodes:
         reward: RewardFunction | None = None,
     ) -> None:
         self.problem, self._reward = problem, checked_reward(reward)
-        self._supply, self._tracking = Supply(problem, count, sampling), Tracking.of(problem)
+        self._sampler, self._tracking = (
+            EpisodeSampler(problem, count, sampling),
+            Tracking.of(problem),
+        )
         system, horizon = problem.system, problem.task.horizon
         states = system.state_dimension
         self._order = order = loop_order(states)
@@ -55,7 +58,7 @@ class Episodes:
 
     def forget_draws(self) -> None:
         """Call after seeding, so that the next episode comes from the new seed."""
-        self._supply.forget()
+        self._sampler.forget()
 
     def start(
         self,
@@ -67,7 +70,7 @@ class Episodes:
         rows = self._rows if rows is None else rows
         system = self.problem.system
         pinned = read_pins(pins or {}, self.states.shape)
-        draws = self._supply.take(rng, len(rows))
+        draws = self._sampler.take(rng, len(rows))
         draws, in_range = with_pins(system, draws, pinned, rows, self.points)
         points, disturbances, starts, noise, errors = draws
         self.coefficients[rows] = system.plant.coefficients(points)

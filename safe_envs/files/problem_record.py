@@ -10,18 +10,17 @@ import os
 from typing import Any
 
 from safe_envs.files.archive import read_archive, write_archive
-from safe_envs.model.choices import Choices, InputSet
-from safe_envs.model.inequalities import Inequalities
-from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
+from safe_envs.model.choices import Choices
+from safe_envs.model.noise import Noise
 from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.narrowing import Narrowing
 from safe_envs.model.plants.system import System
 from safe_envs.model.plants.tape import Tape
 from safe_envs.model.plants.uncertainty import Factor, Parameter
 from safe_envs.model.problem import Part, Partition, Problem
-from safe_envs.model.sets import Box, ConvexSet, Polytope
+from safe_envs.model.sets import Box, ConvexSet, Inequalities, Polytope
 from safe_envs.model.task import Task
-from safe_envs.support.errors import InputError, as_floats, unknown
+from safe_envs.support.errors import InputError, as_floats
 
 VERSION = 2
 
@@ -59,31 +58,31 @@ def problem_record(problem: Problem) -> Record:
             **system.plant.record(),
             **({"periodic": system.periods} if system.periods else {}),
             **({"narrowing": _narrowing_record(system.narrowing)} if system.narrowing else {}),
-            "inputs": _set_record(system.inputs),
-            "disturbance": _set_record(system.disturbance),
+            "inputs": system.inputs.record(),
+            "disturbance": system.disturbance.record(),
         },
-        "noise": _noise_record(problem.noise),
+        "noise": problem.noise.record(),
         "task": {
             "horizon": task.horizon,
-            "safe": _set_record(task.safe),
-            "initial": _set_record(task.initial),
-            "goal": [_set_record(box) for box in task.goal],
-            "obstacles": [_set_record(box) for box in task.obstacles],
+            "safe": task.safe.record(),
+            "initial": task.initial.record(),
+            "goal": [box.record() for box in task.goal],
+            "obstacles": [box.record() for box in task.obstacles],
             **({} if task.hold_from is None else {"hold_from": task.hold_from}),
         },
-        "grid": None if problem.grid is None else _set_record(problem.grid),
+        "grid": None if problem.grid is None else problem.grid.record(),
         "cells": problem.cells,
         "parts": [{"states": part.states, "inputs": part.inputs} for part in problem.parts],
         "cost": problem.cost,
-        **({} if problem.reference is None else {"reference": _set_record(problem.reference)}),
-        **({} if problem.sensor is None else {"sensor": _set_record(problem.sensor)}),
+        **({} if problem.reference is None else {"reference": problem.reference.record()}),
+        **({} if problem.sensor is None else {"sensor": problem.sensor.record()}),
         **({"reactive_disturbance": True} if problem.reactive_disturbance else {}),
         **({"input_names": list(problem.input_names)} if problem.input_names[0] != "u0" else {}),
         "partitions": [
             {
                 "cells": partition.cells,
                 "half_width": partition.half_width,
-                "extra_targets": [_set_record(box) for box in partition.extra_targets],
+                "extra_targets": [box.record() for box in partition.extra_targets],
             }
             for partition in problem.partitions
         ],
@@ -95,7 +94,7 @@ def restore_problem(record: Record) -> Problem:
     task = record["task"]
     return Problem(
         _system(record["system"]),
-        _noise(record["noise"]),
+        Noise.from_record(record["noise"]),
         Task(
             task["horizon"],
             _set(task["safe"]),
@@ -162,16 +161,6 @@ def _plain_system(record: Record) -> System:
     return System.from_factors(factors, inputs, disturbance, record["gap"], dt=record.get("dt"))
 
 
-def _set_record(region: InputSet) -> Record:
-    if isinstance(region, Choices):
-        return {"choices": region.points}
-    if isinstance(region, Box):
-        return {"low": region.low, "high": region.high}
-    if isinstance(region, Inequalities):
-        return dict(zip("Hh", region.halfspaces, strict=True))
-    return {"vertices": region.vertices}
-
-
 def _set(record: Record) -> ConvexSet:
     if "H" in record:
         return Inequalities(**record)
@@ -180,24 +169,3 @@ def _set(record: Record) -> ConvexSet:
 
 def _boxes(records: list[Record]) -> tuple[Box, ...]:
     return tuple(Box(**record) for record in records)
-
-
-def _noise_record(noise: Noise) -> Record:
-    if isinstance(noise, Gaussian):
-        return {"kind": "gaussian", "covariance": noise.covariance, "mean": noise.mean}
-    bound = {} if noise.bound is None else {"bound": _set_record(noise.bound)}
-    if isinstance(noise, SampleTable):
-        return {"kind": "table", "rows": noise.rows, **bound}
-    return {"kind": "sampler", "probe": noise.probe, **bound}
-
-
-def _noise(record: Record) -> Noise:
-    bound = Box(**record["bound"]) if "bound" in record else None
-    match record["kind"]:
-        case "gaussian":
-            return Gaussian(record["covariance"], record["mean"])
-        case "table":
-            return SampleTable(record["rows"], bound)
-        case "sampler":
-            return Sampler.from_probe(record["probe"], bound)
-    raise unknown("kind of noise", record["kind"], ("gaussian", "table", "sampler"))

@@ -76,6 +76,9 @@ class Choices:
 
     sample_corners = sample
 
+    def record(self) -> dict[str, Floats]:
+        return {"choices": self.points}
+
     def chosen(self, actions: Floats) -> Floats:
         """The inputs for `actions`, each an index in a row of its own."""
         index = actions[..., 0]

@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_envs.model.plants.system import System
+from safe_envs.model.periodic import shortest
+from safe_envs.model.plants.system import System, per_row
+from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_floats, require_shape
 
 if TYPE_CHECKING:
-    from safe_envs.model.problem import Problem
     from safe_envs.tables.log_file import Steps
 
 _LOST_ENDINGS = 0.25  # Times the root of the steps, so many could shift a sum by 6% of its band.
@@ -75,7 +76,7 @@ class Log:
         """
         from safe_envs.tables.log_file import read_steps
 
-        if not isinstance(getattr(problem, "system", None), System):
+        if not isinstance(problem, Problem):
             raise InputError(f"problem must be a Problem, as safe_envs.load gives, got {problem!r}")
         names = problem.state_names, problem.input_names
         steps = read_steps(path, *names, columns, episode, time, decimal)
@@ -116,7 +117,30 @@ class Log:
         """Each successor less the plant's step at `point`; on a periodic axis, the short way."""
         coefficients = system.plant.coefficients(point[None])[0]
         moved = system.plant.step(system.wrap(self.states), self.inputs, coefficients)
-        return shortest(system, self.successors - moved)
+        return shortest(self.successors - moved, system.periods)
+
+    def noise(self, system: System, parameters: Any, disturbance: Any) -> Floats:
+        """The rows of `SampleTable.from_log`, which documents the arguments."""
+        require_log(self, system)
+        given = {} if parameters is None else parameters
+        point = system.pin(system.nominal_point[None], given)[0]
+        missing = [each.name for each in system.parameters if each.name not in given]
+        if missing or (system.vertex_count > 1 and not given):
+            raise InputError(
+                f"parameters must give {', '.join(missing) or 'vertex or weights'}: the error of "
+                "a guess would pass for noise"
+            )
+        if system.lacks_function:
+            raise InputError("a file has left out the system's function: use the original system")
+        if disturbance is None and system.disturbance.bounding_box.radius.any():
+            raise InputError(
+                "disturbance must give its value while the log was made, or it would pass for "
+                "noise and cancel part of its own range. If it is independent from step to step, "
+                "leave it out of the system"
+            )
+        push = system.disturbance.centre if disturbance is None else disturbance
+        noise = self.residuals(system, point) - per_row(push, self.states.shape, "disturbance")
+        return np.asarray(noise[~self.idle()])
 
 
 def _as_keys(rows: Floats) -> Any:
@@ -137,13 +161,6 @@ def _warn_of_lost_endings(path: str | os.PathLike[str], problem: Problem, steps:
             "inputs blank",
             stacklevel=3,
         )
-
-
-def shortest(system: System, differences: Floats) -> Floats:
-    """Take whole turns off the periodic axes, in place."""
-    for axis, low, high in system.periods:
-        differences[:, axis] -= (high - low) * np.rint(differences[:, axis] / (high - low))
-    return differences
 
 
 def require_log(log: Any, system: Any) -> None:

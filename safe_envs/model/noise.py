@@ -3,31 +3,103 @@
 from __future__ import annotations
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_envs.model.log import Log, require_log
-from safe_envs.model.plants.system import System, per_row
-from safe_envs.model.sets import Box, require_set
-from safe_envs.support.arrays import Floats, loop_order
-from safe_envs.support.errors import InputError, as_floats, require_shape
+from safe_envs.model.plants.system import System
+from safe_envs.model.sets import Box, require_box
+from safe_envs.support.arrays import Floats, are_close, loop_order
+from safe_envs.support.errors import InputError, as_floats, require_shape, unknown
 from safe_envs.support.portable import Portable
 
 _PROBE_DRAWS, _SUMMARY_DRAWS = 256, 2**14
 
 
+class Noise(ABC):
+    """What envs, proofs and files may ask of the noise."""
+
+    kind: str  # Its name in files.
+    bound: Box | None = None  # The user's word that the noise never leaves this box.
+    headers: Sequence[Sequence[str]] = ()  # What the columns were called where they came from.
+    can_draw = True  # A sampler that was read from a file cannot.
+    is_constant = False  # Whether it is known not to vary at all.
+
+    @property
+    def gaussian(self) -> Gaussian | None:
+        """Its law, if that is known exactly."""
+        return None
+
+    @property
+    def logged(self) -> Floats | None:
+        """All the samples that there are, if no fresh ones can be drawn."""
+        return None
+
+    @property
+    @abstractmethod
+    def arrays(self) -> dict[str, Floats]:
+        """What a file keeps of it. Each has a column for each state."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, count: int) -> Floats: ...
+
+    @abstractmethod
+    def select(self, axes: list[int]) -> Noise:
+        """The noise on some axes."""
+
+    @cached_property
+    def dimension(self) -> int:
+        return int(next(iter(self.arrays.values())).shape[-1])
+
+    def has_changed(self, thoroughly: bool = True) -> bool:
+        """Whether it now draws other noise than when it was made."""
+        return False
+
+    def as_now(self) -> Noise:
+        """This noise or, if it has changed, the noise of now."""
+        return self
+
+    def matches(self, other: Noise) -> bool:
+        return self.kind == other.kind and are_close(
+            list(self.arrays.values()), list(other.arrays.values())
+        )
+
+    def record(self) -> dict[str, Any]:
+        bound = {"bound": self.bound.record()} if self.bound else {}
+        return {"kind": self.kind, **self.arrays, **bound}
+
+    @staticmethod
+    def from_record(record: dict[str, Any]) -> Noise:
+        bound = Box(**record["bound"]) if "bound" in record else None
+        match record["kind"]:
+            case Gaussian.kind:
+                return Gaussian(record["covariance"], record["mean"])
+            case SampleTable.kind:
+                return SampleTable(record["rows"], bound)
+            case Sampler.kind:
+                return Sampler.from_probe(record["probe"], bound)
+        raise unknown("kind of noise", record["kind"], ("gaussian", "table", "sampler"))
+
+
+@runtime_checkable
+class Steps(Protocol):
+    """A `Log`, which is read against a problem and so cannot be imported here."""
+
+    def noise(self, system: System, parameters: Any, disturbance: Any) -> Floats: ...
+
+
 @dataclass(frozen=True, eq=False, init=False)
-class Gaussian:
+class Gaussian(Noise):
     """Normal noise. The covariance may be singular; all zeros means no noise."""
 
     covariance: Floats
     mean: Floats
-    bound = None
+    kind = "gaussian"
 
     def __init__(self, covariance: ArrayLike, mean: ArrayLike | None = None) -> None:
         matrix = as_floats(covariance, "covariance")
@@ -37,6 +109,7 @@ class Gaussian:
         require_shape(centre, (len(matrix),), "mean")
         object.__setattr__(self, "covariance", matrix)
         object.__setattr__(self, "mean", centre)
+        object.__setattr__(self, "is_constant", not matrix.any())
         with np.errstate(all="ignore"):
             correlation = self._correlation
         if (np.diag(matrix) < 0).any() or not (np.abs(correlation) <= 1 + 1e-9).all():
@@ -47,8 +120,12 @@ class Gaussian:
             raise InputError("covariance must be positive semidefinite")
 
     @property
-    def dimension(self) -> int:
-        return len(self.mean)
+    def gaussian(self) -> Gaussian:
+        return self
+
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        return {"covariance": self.covariance, "mean": self.mean}
 
     @property
     def deviation(self) -> Floats:
@@ -86,7 +163,7 @@ class Gaussian:
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class SampleTable:
+class SampleTable(Noise):
     """Logged noise, one sample to a row. Proofs use the rows; envs draw from them at random.
 
     `bound` is your word that the noise never leaves a box.
@@ -94,7 +171,7 @@ class SampleTable:
 
     rows: Floats
     bound: Box | None
-    headers: Sequence[Sequence[str]] = ()  # What the columns were called where they came from.
+    kind = "table"
 
     def __init__(self, rows: ArrayLike, bound: Box | None = None) -> None:
         table = as_floats(rows, "the noise samples")
@@ -135,7 +212,7 @@ class SampleTable:
     @classmethod
     def from_log(
         cls,
-        log: Log,
+        log: Steps,
         system: System,
         parameters: Mapping[str, Any] | None = None,
         *,
@@ -149,30 +226,17 @@ class SampleTable:
             parameters: The true value of each parameter while the log was made.
             disturbance: Its true value, or one for each step, if the system leaves it open.
         """
-        require_log(log, system)
-        given = {} if parameters is None else parameters
-        point = system.pin(system.nominal_point[None], given)[0]
-        missing = [each.name for each in system.parameters if each.name not in given]
-        if missing or (system.vertex_count > 1 and not given):
-            raise InputError(
-                f"parameters must give {', '.join(missing) or 'vertex or weights'}: the error of "
-                "a guess would pass for noise"
-            )
-        if system.lacks_function:
-            raise InputError("a file has left out the system's function: use the original system")
-        if disturbance is None and system.disturbance.bounding_box.radius.any():
-            raise InputError(
-                "disturbance must give its value while the log was made, or it would pass for "
-                "noise and cancel part of its own range. If it is independent from step to step, "
-                "leave it out of the system"
-            )
-        push = system.disturbance.centre if disturbance is None else disturbance
-        noise = log.residuals(system, point) - per_row(push, log.states.shape, "disturbance")
-        return cls(noise[~log.idle()])
+        if not isinstance(log, Steps):
+            raise InputError(f"log must be a safe_envs.Log, got {type(log).__name__}")
+        return cls(log.noise(system, parameters, disturbance))
 
     @property
-    def dimension(self) -> int:
-        return int(self.rows.shape[1])
+    def logged(self) -> Floats:
+        return self.rows
+
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        return {"rows": self.rows}
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.rows[rng.integers(len(self.rows), size=count)]
@@ -181,12 +245,14 @@ class SampleTable:
         return SampleTable(self.rows[:, axes], self.bound and self.bound.select(axes))
 
 
-class Sampler:
+class Sampler(Noise):
     """Noise from `function(rng, count)`, which returns `count` independent rows.
 
     The function must take all its randomness from `rng`: its draws under a fixed seed are how a
     certificate recognises it. `bound` is your word that the noise never leaves a box.
     """
+
+    kind = "sampler"
 
     def __init__(
         self, function: Callable[[np.random.Generator, int], ArrayLike], bound: Box | None = None
@@ -207,32 +273,26 @@ class Sampler:
         """What a file keeps of a sampler: enough to recognise it, but no code."""
         sampler = cls.__new__(cls)
         sampler._function, sampler.bound = None, bound  # noqa: SLF001
-        sampler.probe = SampleTable(probe).rows
+        sampler.probe, sampler.can_draw = SampleTable(probe).rows, False
         SampleTable(sampler.probe[:_PROBE_DRAWS], bound)
         return sampler
 
     @property
-    def dimension(self) -> int:
-        return int(self.probe.shape[1])
+    def arrays(self) -> dict[str, Floats]:
+        return {"probe": self.probe}
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         draws = self._draw(rng, count)
         require_shape(draws, (count, self.dimension), "the sampler's result")
         return draws
 
-    @property
-    def can_draw(self) -> bool:
-        return self._function is not None
-
     def has_changed(self, thoroughly: bool = True) -> bool:
-        """Whether the function now draws other noise than when this sampler was made."""
         if self._function is None:
             return False
         now = self._probe_now() if thoroughly else self._first_draws()
         return not np.allclose(now, self.probe[: len(now)], rtol=1e-13, atol=0)
 
     def as_now(self) -> Sampler:
-        """This sampler or, if its function has changed, a new one."""
         function = self._function
         return Sampler(function.function, self.bound) if function and self.has_changed() else self
 
@@ -249,6 +309,7 @@ class Sampler:
         selected = Sampler.from_probe(self.probe[:, axes], self.bound and self.bound.select(axes))
         if self._function is not None:
             selected._function = Portable(lambda rng, count: self.sample(rng, count)[:, axes])  # noqa: SLF001
+            selected.can_draw = True
         return selected
 
     def _draw(self, rng: np.random.Generator, count: int) -> Floats:
@@ -263,14 +324,9 @@ class Sampler:
 
 
 def _require_within(rows: Floats, bound: Box) -> None:
-    if not isinstance(bound, Box):
-        raise InputError(f"bound must be a Box, got {type(bound).__name__}")
-    require_set(bound, "bound", rows.shape[1])
+    require_box(bound, "bound", rows.shape[1])
     for row, axis in np.argwhere((rows < bound.low) | (rows > bound.high))[:1]:
         raise InputError(
             f"noise sample {row} is {rows[row, axis]} on axis {axis}, outside the bound from "
             f"{bound.low[axis]} to {bound.high[axis]}: widen the bound, or leave it out"
         )
-
-
-Noise = Gaussian | SampleTable | Sampler

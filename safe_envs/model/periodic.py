@@ -47,6 +47,13 @@ def wrapped(states: Floats, periods: Sequence[Period]) -> Floats:
     return result
 
 
+def shortest(differences: Floats, periods: Sequence[Period]) -> Floats:
+    """Take whole turns off the periodic axes, in place."""
+    for axis, low, high in periods:
+        differences[:, axis] -= (high - low) * np.rint(differences[:, axis] / (high - low))
+    return differences
+
+
 def within_ranges(box: Box, periods: Sequence[Period], field: str) -> Box:
     """`box`, cut to the range on each periodic axis where it spans a whole turn or is unbounded."""
     low, high = np.array(box.low), np.array(box.high)

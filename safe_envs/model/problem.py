@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from safe_envs.model.choices import Choices
-from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
+from safe_envs.model.noise import Noise
 from safe_envs.model.periodic import periodic_task, within_ranges
 from safe_envs.model.plants.system import System
 from safe_envs.model.sensor import seen_disturbance, seen_task
-from safe_envs.model.sets import Box, require_set
+from safe_envs.model.sets import Box, require_box, require_set
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_count, as_floats, require_shape, unknown
@@ -99,7 +99,7 @@ class Problem:
     def __post_init__(self) -> None:
         if not isinstance(self.system, System) or not isinstance(self.task, Task):
             raise InputError("a Problem takes a System, its noise and a Task, in that order")
-        if not isinstance(self.noise, Gaussian | SampleTable | Sampler):
+        if not isinstance(self.noise, Noise):
             raise InputError("noise must be a Gaussian, a SampleTable or a Sampler")
         states = self.system.state_dimension
         if self.noise.dimension != states:
@@ -114,14 +114,11 @@ class Problem:
         if self.cost not in COSTS:
             raise unknown("cost", self.cost, COSTS)
         if self.reference is not None:
-            if not isinstance(self.reference, Box):
-                raise InputError(f"reference must be a Box, got {type(self.reference).__name__}")
-            require_set(self.reference, "reference", states)
+            require_box(self.reference, "reference", states)
         names = tuple(self.state_names) or tuple(f"x{axis}" for axis in range(states))
         if len(names) != states or not all(isinstance(each, str) for each in (self.name, *names)):
             raise InputError(f"name must be text, and state_names a list of {states} texts")
-        if isinstance(self.noise, SampleTable):
-            require_order(self.noise.headers, names)
+        require_order(self.noise.headers, names)
         object.__setattr__(self, "state_names", names)
         object.__setattr__(self, "partitions", tuple(self.partitions))
         self._check_parts()
@@ -147,9 +144,7 @@ class Problem:
 
     def _check_readings(self) -> None:
         if self.sensor is not None:
-            if not isinstance(self.sensor, Box):
-                raise InputError(f"sensor must be a Box, got {type(self.sensor).__name__}")
-            require_set(self.sensor, "sensor", self.system.state_dimension, bounded=True)
+            require_box(self.sensor, "sensor", self.system.state_dimension, bounded=True)
         inputs = self.system.input_dimension
         names = tuple(self.input_names)
         if not names or names == tuple(f"u{index}" for index in range(len(names))):
@@ -219,7 +214,7 @@ class Problem:
 
     def as_now(self) -> Problem:
         """This problem or, if its sampler's function has changed, one with the noise of now."""
-        noise = self.noise.as_now() if isinstance(self.noise, Sampler) else self.noise
+        noise = self.noise.as_now()
         return self if noise is self.noise else replace(self, noise=noise)
 
     def without_uncertainty(self, parameters: dict[str, Any] | None = None) -> Problem:

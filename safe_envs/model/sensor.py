@@ -11,8 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from safe_envs.model.log import shortest
-from safe_envs.model.periodic import Period
+from safe_envs.model.periodic import Period, shortest
 from safe_envs.model.plants.system import System
 from safe_envs.model.sets import Box, ConvexSet, Polytope
 from safe_envs.model.task import Task
@@ -44,7 +43,8 @@ def _require_periodic(system: System, safe: Box, sensor: Box) -> None:
         steps = [
             system.plant.step(x, inputs, system.nominal_coefficients) for x in (states, turned)
         ]
-        if (abs(shortest(system, steps[0] - steps[1])) > 1e-9 * (1 + abs(steps[0]))).any():
+        apart = shortest(steps[0] - steps[1], system.periods)
+        if (abs(apart) > 1e-9 * (1 + abs(steps[0]))).any():
             raise InputError(f"with a sensor, the formulas must repeat along periodic axis {axis}")
 
 

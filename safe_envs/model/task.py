@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from safe_envs.model.sets import Box, ConvexSet, Polytope, require_set
+from safe_envs.model.sets import Box, ConvexSet, Polytope, require_box, require_set
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_count
 from safe_envs.support.limits import MAX_BOXES, MAX_HORIZON
@@ -48,9 +48,7 @@ class Task:
             raise InputError(f"safe must be a Box or a Polytope, got {type(self.safe).__name__}")
         if not (self.safe.bounding_box.low < self.safe.bounding_box.high).all():
             raise InputError("safe must have some width on every axis")
-        if not isinstance(self.initial, Box):
-            raise InputError(f"initial must be a Box, got {type(self.initial).__name__}")
-        require_set(self.initial, "initial", self.safe.dimension, bounded=True)
+        require_box(self.initial, "initial", self.safe.dimension, bounded=True)
         for field, kind, names in (
             ("goal", Box, "Boxes"),
             ("obstacles", ConvexSet, "Boxes or Polytopes"),

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_envs.model.log import Log, shortest
+from safe_envs.model.log import Log
+from safe_envs.model.periodic import shortest
 from safe_envs.model.plants import intervals
 from safe_envs.model.plants.calculus import jacobian
 from safe_envs.model.plants.formula import FormulaPlant
@@ -118,7 +119,7 @@ class Residuals:
             step = Affine(*map(np.concatenate, zip(*parts, strict=True)))
         else:
             step = _of_matrices(self.system.linear, readings, box)
-        value, bend = shortest(self.system, readings.successors - step.value), step.bend
+        value, bend = shortest(readings.successors - step.value, self.system.periods), step.bend
         blur = step.blur + readings.successor_errors + _FLOAT32 * abs(step.value)
         for axis, low, high in self.system.periods:
             # Where the step may go far round, the turn that it ended in is not known.

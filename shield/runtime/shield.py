@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_envs.model.choices import Choices
-from safe_envs.model.noise import Sampler
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_floats, as_probability
@@ -122,7 +121,7 @@ class Shield(Binding):
     def _check_sampler(self) -> None:
         """A function may read settings that change. The monitor misses a slight change."""
         noise = self.certificate.problem.noise
-        if isinstance(noise, Sampler) and not self.is_doubted:
+        if not self.is_doubted:
             self.is_doubted = noise.has_changed(thoroughly=self._resets % _THOROUGH_RESETS == 0)
             self._resets += 1
             if self.is_doubted:

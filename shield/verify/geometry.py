@@ -12,9 +12,8 @@ from scipy.optimize import nnls
 from scipy.spatial import ConvexHull, QhullError
 
 from safe_envs.model.choices import Choices, InputSet
-from safe_envs.model.inequalities import Inequalities
 from safe_envs.model.problem import Problem
-from safe_envs.model.sets import Box, ConvexSet
+from safe_envs.model.sets import Box, ConvexSet, Inequalities
 from safe_envs.support.arrays import Bools, Floats, Ints
 
 # What float64 rounding can move, as a share of the magnitudes involved.
