@@ -6,7 +6,7 @@ Each is about the unwrapped env's `state`. Its disturbance covers what the env c
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -34,15 +34,20 @@ class GymnasiumModel:
         build: The problem. With `Choices`, input `i` is the env's action `i`; otherwise the
             inputs are the env's actions.
         assumed: For each attribute of the unwrapped env, its value or its `(low, high)`.
+        has_arrived: Whether the unwrapped env is at its own goal, to rounding. It may stop there
+            before the model's goal is reached.
     """
 
     build: Callable[[], Problem]
     assumed: Mapping[str, Any]
+    has_arrived: Callable[[Any], Any] = field(default=lambda env: False)
 
     def mismatch(self, env: Any) -> str | None:
         """Why the model does not hold for an unwrapped env, or None."""
         for name, wanted in self.assumed.items():
             found = getattr(env, name, None)
+            if isinstance(found, np.ndarray):
+                found = found.item() if found.size == 1 else found.tolist()
             if isinstance(wanted, tuple):
                 if not (isinstance(found, _NUMBERS) and wanted[0] <= found <= wanted[1]):
                     return (
@@ -103,6 +108,10 @@ def _climb(name: str, inputs: InputSet, power: float, flag: float, horizon: int)
     return _problem(name, system, task, ("position", "speed"))
 
 
+def _is_at_flag(env: Any) -> Any:
+    return read_state(env)[0] >= env.goal_position - _ROUNDING
+
+
 def pendulum() -> Problem:
     """Be within 0.3 rad of upright from step 100 to step 200, for a mass within ±10%."""
 
@@ -140,12 +149,15 @@ GYMNASIUM_MODELS = {
         },
     ),
     "MountainCar-v0": GymnasiumModel(
-        mountain_car, _TRACK | {"force": 0.001, "gravity": 0.0025, "goal_position": (_WALL, 0.5)}
+        mountain_car,
+        _TRACK | {"force": 0.001, "gravity": 0.0025, "goal_position": (_WALL, 0.5)},
+        _is_at_flag,
     ),
     "MountainCarContinuous-v0": GymnasiumModel(
         mountain_car_continuous,
         _TRACK
         | {"power": 0.0015, "min_action": -1, "max_action": 1, "goal_position": (_WALL, 0.45)},
+        _is_at_flag,
     ),
     "Pendulum-v1": GymnasiumModel(
         pendulum, {"g": 10.0, "m": _MASS, "l": 1.0, "dt": 0.05, "max_speed": 8, "max_torque": 2.0}

@@ -172,6 +172,8 @@ def read_actions(actions: Any, shape: tuple[int, ...]) -> Floats:
     """Actions as float64. The last axis may be left out where there is one input."""
     try:
         array = np.asarray(actions, np.float64)
+    except OverflowError:
+        raise InputError("the action is too large for a float") from None
     except (TypeError, ValueError):
         raise InputError(f"the action must be an array of numbers, got {actions!r}") from None
     if array.shape == shape:

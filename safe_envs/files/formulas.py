@@ -12,12 +12,15 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from safe_envs.model.plants.advice import Untraceable
+from safe_envs.model.plants.composites import ON_ARRAYS
 from safe_envs.model.plants.tape import FUNCTIONS
 from safe_envs.model.plants.tracing import ELEMENTWISE
-from safe_envs.support.errors import InputError, unknown
+from safe_envs.support.errors import InputError, as_count, unknown
 from safe_envs.support.opening import within
 
 MAX_FORMULA_LENGTH, MAX_FORMULA_DEPTH = 2000, 100
+_MOST_NAMES, _MOST_CHARACTERS = 30_000, 500_000  # In all. A tape holds far less.
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "subtract",
@@ -37,7 +40,11 @@ _OPERATORS: dict[type, str] = {
     ast.NotEq: "not_equal",
 }
 # Each with its name in NumPy, and how many arguments it takes.
-_CALLS = {name: (name, 1) for name in (*FUNCTIONS, "sign")} | {
+_PLAIN = (*FUNCTIONS, "sign", "sinh", "cosh", "log10", "log2", "deg2rad", "rad2deg")
+_CALLS = {name: (name, 1) for name in _PLAIN} | {
+    **{f"{arc}{name}": (f"arc{name}", 1) for name in ("sin", "cos", "tan") for arc in ("a", "arc")},
+    **dict.fromkeys(("atan2", "arctan2"), ("arctan2", 2)),
+    "hypot": ("hypot", 2),
     "min": ("minimum", 2),
     "max": ("maximum", 2),
     "clip": ("clip", 3),
@@ -55,6 +62,15 @@ def function_of(
     definitions: Mapping[str, str],
 ) -> Callable[..., list[Any]]:
     """The function for `System.from_function`. States are also `x0`, `x1`..., and inputs `u0`..."""
+
+    as_count(
+        len(constants) + len(definitions),
+        "the number of constants and definitions",
+        least=0,
+        most=_MOST_NAMES,
+    )
+    length = sum(min(len(text), MAX_FORMULA_LENGTH) for text in (*texts, *definitions.values()))
+    as_count(length, "the length of all formulas", least=0, most=_MOST_CHARACTERS)
 
     def function(x: Any, u: Any, /, **parameters: Any) -> list[Any]:
         names: dict[str, Any] = {}
@@ -84,6 +100,7 @@ def function_of(
                 results.append(evaluated(text, known))
         return results
 
+    function.is_formulas = True  # type: ignore[attr-defined]  # So it cannot differ from its tape.
     return function
 
 
@@ -137,6 +154,15 @@ def _value(node: ast.AST, names: Mapping[str, Any], line: str, depth: int) -> An
             return functools.reduce(ELEMENTWISE["logical_and"], tests)
         case ast.IfExp(test=test, body=body, orelse=otherwise):
             return ELEMENTWISE["where"](*of(test, body, otherwise))
+        case ast.Call(
+            func=ast.Name(id="interp"), args=[at, ast.List(elts=xp), ast.List(elts=fp)], keywords=[]
+        ):
+            try:
+                return ON_ARRAYS["interp"](*of(at), of(*xp), of(*fp))
+            except Untraceable as error:
+                raise InputError(f"{error}".removeprefix("np.")) from None
+        case ast.Call(func=ast.Name(id="interp")):
+            raise InputError("interp takes a value and two lists, as in interp(x0, [0, 1], [2, 5])")
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
             if name not in _CALLS:
                 raise unknown("function", name, _CALLS)

@@ -26,9 +26,9 @@ from safe_envs.support.limits import MAX_PROBLEM_FILE_BYTES
 from safe_envs.support.opening import as_text, opened, within
 from safe_envs.tables.noise_file import read_noise
 
-VERSION = 2
+VERSION = 3
 
-_FORMULA_KEYS = ("next", "derivative", "parameters", "definitions", "periodic")
+_FORMULA_KEYS = ("next", "derivative", "parameters", "definitions", "periodic", "substeps")
 _SECTIONS = {
     "system": ("A", "B", "inputs", "offset", "disturbance", "dt", *_FORMULA_KEYS),
     "noise": ("covariance", "mean", "file", "columns", "decimal", "bound"),
@@ -142,7 +142,7 @@ def _formulas(table: Table, document: Table) -> System:
     if kinds not in (["next"], ["derivative"]):
         raise InputError(
             "system needs one of: A and B; next; derivative. Only the last two "
-            "take parameters, definitions and periodic"
+            "take parameters, definitions, periodic and substeps"
         )
     if ("dt" in table) != ("derivative" in table):
         raise InputError("system.derivative needs system.dt, and system.next takes none")
@@ -158,11 +158,10 @@ def _formulas(table: Table, document: Table) -> System:
     names = states, _names(document, "input_names", inputs.dimension)
     function = function_of(kinds[0], texts, *names, constants, _named(table, "definitions", _text))
     axes: Any = {states.index(name): ends.tolist() for name, ends in periodic.items()}
-    disturbance, dt = _disturbance(table), _step(table)
+    options: Table = {"disturbance": _disturbance(table), "dt": _step(table), "periodic": axes}
+    options["substeps"] = _whole(table.get("substeps", 1))
     with within("system"):
-        return System.from_function(
-            function, len(texts), ranges, inputs, dt=dt, disturbance=disturbance, periodic=axes
-        )
+        return System.from_function(function, len(texts), ranges, inputs, **options)
 
 
 def _named(table: Table, key: str, read: Callable[[Any, str], Any]) -> dict[str, Any]:

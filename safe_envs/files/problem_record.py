@@ -22,7 +22,7 @@ from safe_envs.model.sets import Box, ConvexSet, Inequalities, Polytope
 from safe_envs.model.task import Task
 from safe_envs.support.errors import InputError, as_floats
 
-VERSION = 2
+VERSION = 3
 
 Record = dict[str, Any]
 
@@ -38,6 +38,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 def version_of(problem: Problem) -> int:
     """The earliest version that holds the problem, so that earlier releases read all they can."""
+    if problem.system.plant.version > 2:
+        return 3
     sets = problem.task.safe, problem.system.inputs, problem.system.disturbance
     if any(isinstance(each, Inequalities) for each in sets) or any(
         isinstance(each, Polytope) for each in problem.task.obstacles
@@ -152,7 +154,9 @@ def _plain_system(record: Record) -> System:
     if "tape" in record:
         parameters = tuple(Parameter(**each) for each in record["parameters"])
         dt = None if record["dt"] is None else float(record["dt"])
-        plant = FormulaPlant(Tape.from_record(record["tape"]), parameters, dt)
+        plant = FormulaPlant(
+            Tape.from_record(record["tape"]), parameters, dt, record.get("substeps", 1)
+        )
         periodic = {axis: ends for axis, *ends in record.get("periodic", ())}
         return System.from_formulas(plant, inputs, disturbance, periodic)
     factors = [Factor.from_record(factor) for factor in record["factors"]]

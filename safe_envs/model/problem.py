@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -130,6 +131,9 @@ class Problem:
                 "the matrices are not multilinear in the parameters, and the gap grows with a "
                 "state that the safe set does not bound: bound the safe set"
             )
+        inputs = self.system.inputs.bounding_box
+        if doubt := self.system.plant.doubt(self.task.initial, self.domain, inputs):
+            warnings.warn(doubt, stacklevel=3)
 
     def _check_grid(self) -> None:
         states = self.system.state_dimension

@@ -16,7 +16,7 @@ from shield.core.noise_quantiles import NoiseQuantiles
 from shield.core.proof import Proof
 from shield.methods.table import restore
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +47,7 @@ def write(certificate: Contents, path: str | os.PathLike[str]) -> None:
         "proof": proof.record(),
         "tails": certificate.noise_quantiles.record(),
     }
-    version = 2 if _has_timeline(content["proof"]) else version_of(certificate.problem)
+    version = max(2 if _has_timeline(content["proof"]) else 1, version_of(certificate.problem))
     write_archive(path, "certificate", version, content)
 
 

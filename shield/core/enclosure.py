@@ -57,7 +57,7 @@ class Enclosure(NamedTuple):
 
     program: Program
     pieces: Floats  # Of the parameters: (piece, side, parameter).
-    inputs: Floats  # The sides of their box, then how far a float32 cast moves one.
+    inputs: Floats  # The sides of their box, then how far scaling to an action moves one.
     periods: Floats  # (side, axis), infinite where an axis does not wrap.
 
     @classmethod
@@ -85,7 +85,7 @@ def applied_inputs(problem: Problem) -> Box:
     box = problem.system.inputs.bounding_box
     sides = np.array([box.low, box.high])
     both = np.vstack([sides, sides.astype(np.float32)])
-    return box if problem.is_discrete else Box(both.min(axis=0), both.max(axis=0))
+    return Box(both.min(axis=0), both.max(axis=0))
 
 
 @inner
@@ -195,8 +195,9 @@ def enclose_under(enclosure: Enclosure, u: Floats, work: Floats, reach: Floats) 
     for piece in range(work.shape[1]):
         lows, highs = work[LOW, piece], work[HIGH, piece]
         for axis in range(len(u)):
-            lows[len(outputs) + axis] = max(u[axis] - limits[2, axis], limits[LOW, axis])
-            highs[len(outputs) + axis] = min(u[axis] + limits[2, axis], limits[HIGH, axis])
+            cast, slot = np.float64(np.float32(u[axis])), len(outputs) + axis
+            lows[slot] = max(min(u[axis] - limits[2, axis], cast), limits[LOW, axis])
+            highs[slot] = min(max(u[axis] + limits[2, axis], cast), limits[HIGH, axis])
         _run(code, numbers, early, len(code), lows, highs)
         for axis in range(len(outputs)):
             low, high = lows[outputs[axis]], highs[outputs[axis]]

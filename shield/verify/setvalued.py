@@ -87,7 +87,8 @@ def _enclosed(
         INPUT_ROUNDING * extent(system.inputs),
     )
     applied = np.clip([inputs - cast, inputs + cast], limits.min(axis=0), limits.max(axis=0))
-    applied = np.array([inputs, inputs]) if problem.is_discrete else applied
+    if problem.is_discrete:  # A choice arrives as it is, or as its cast.
+        applied = np.sort([inputs, inputs.astype(np.float32)], axis=0)
     found = [
         plant.enclose(
             _corners(edges, cells[at : at + _CHUNK]), applied[:, at : at + _CHUNK], record["splits"]

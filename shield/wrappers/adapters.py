@@ -18,6 +18,7 @@ from safe_envs.benchmarks.classic_control import GYMNASIUM_MODELS, read_state
 from safe_envs.envs.episode import ActionMap
 from safe_envs.envs.single import PlantEnv
 from safe_envs.model.choices import Choices
+from safe_envs.model.matching import difference
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_floats, require_shape
@@ -365,6 +366,9 @@ class ModelledEnv(ForeignEnv):
         # The plant must be the model's, but the task and the sensor may be the user's own.
         model = replace(_built(name), task=self._problem.task, sensor=self._problem.sensor)
         require_certificate_for(model, self._shield.certificate)
+        own, task = _built(name), self._problem.task
+        with_goal = replace(own, task=replace(own.task, goal=task.goal))
+        self._keeps_goal = task.ends_at_goal and not difference(own, with_goal)
         super()._attach()
 
     def _note_conversion(self, cause: str) -> None:
@@ -377,6 +381,11 @@ class ModelledEnv(ForeignEnv):
     def step(self, inputs: Floats, unchanged: Floats | None) -> Transition:
         self._check_attributes()
         return super().step(inputs, unchanged)
+
+    def _may_have_arrived(self) -> Bools:
+        """The env's own verdict counts, unless the user has set another goal."""
+        is_home = self._keeps_goal and self._model.has_arrived(self._unwrapped)
+        return np.asarray(is_home or super()._may_have_arrived())
 
     def _check_attributes(self) -> None:
         if reason := self._model.mismatch(self._unwrapped):

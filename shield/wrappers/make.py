@@ -72,10 +72,15 @@ def make_vec(
     certified, options = _certifier(certificate, arguments), _take(arguments, _FOR_SHIELD)
     arguments["num_envs"] = as_count(num_envs, "num_envs")
     if name in GYMNASIUM_MODELS:
+        options |= _take(arguments, ["reset_options"])
         shielded = functools.partial(
             ShieldWrapper, certificate=certified(load(name)), probability=promise, **options
         )
         return vector_of(name, shielded, **arguments)
+    if "reset_options" in arguments:
+        raise InputError(
+            "our vector envs take no reset_options: pin parameters=, or give reset(options=...)"
+        )
     with _made(gym.make_vec, name, arguments) as envs:
         if not (problems := problems_of(envs)):
             raise _no_model(name)
@@ -85,8 +90,19 @@ def make_vec(
 class EachMasked(gym.vector.VectorWrapper):
     """A sync or async vector env, with the `action_masks()` of the envs within it."""
 
+    env: Any
+
+    def call(self, name: str, *arguments: Any, **named: Any) -> tuple[Any, ...]:
+        return tuple(self.env.call(name, *arguments, **named))
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return tuple(self.env.get_attr(name))
+
+    def set_attr(self, name: str, values: Any) -> None:
+        self.env.set_attr(name, values)
+
     def action_masks(self) -> Bools:
-        return np.array(self.env.unwrapped.call("action_masks"))  # type: ignore[attr-defined]
+        return np.array(self.call("action_masks"))
 
 
 def vector_of(name: str, outermost: Callable[[Any], Any], **arguments: Any) -> EachMasked:

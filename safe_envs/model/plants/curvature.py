@@ -68,6 +68,16 @@ def _wave(a: Jet, quarters: int) -> Jet:
     return _chain(a, *(apply("min", apply("max", w + (a.value - middle), -1), 1) for w in waves))
 
 
+def _tanh(a: Jet) -> Jet:
+    value = apply("tanh", a.value)
+    return _chain(a, value, 1 - power(value, 2), -2 * value * (1 - power(value, 2)))
+
+
+def _atan(a: Jet) -> Jet:
+    slope = power(1 + power(a.value, 2), -1)
+    return _chain(a, apply("atan", a.value), slope, -2 * a.value * power(slope, 2))
+
+
 JETS: Algebra = {
     "constant": _constant,
     "add": _add,
@@ -79,6 +89,8 @@ JETS: Algebra = {
     "sqrt": lambda a: _raised(a, 0.5),
     "exp": lambda a: _chain(a, *[apply("exp", a.value)] * 3),
     "log": lambda a: _chain(a, apply("log", a.value), power(a.value, -1), -power(a.value, -2)),
+    "tanh": _tanh,
+    "atan": _atan,
     "sin": lambda a: _wave(a, 0),
     "cos": lambda a: _wave(a, 1),
     "tan": lambda a: _multiply(_wave(a, 0), reciprocal(_wave(a, 1))),

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
-import inspect
 import itertools
-import warnings
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,35 +14,55 @@ import numpy as np
 from safe_envs.model.plants import intervals
 from safe_envs.model.plants.calculus import jacobian, tightened
 from safe_envs.model.plants.intervals import Bounds
-from safe_envs.model.plants.tape import POINTS, Tape
-from safe_envs.model.plants.tracing import EXPRESSIONS, PURITY, Expressions, Recorder, explained
+from safe_envs.model.plants.tape import MAX_OPERATIONS, POINTS, Tape
+from safe_envs.model.plants.tracing import EXPRESSIONS, Recorder
 from safe_envs.model.plants.uncertainty import MAX_PARAMETERS, Factor, Parameter
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, are_close
 from safe_envs.support.errors import InputError, as_count
 
-MAX_FORMULA_STATES, MAX_OPERATIONS = 24, 10_000
+MAX_FORMULA_STATES, _MOST_SUBSTEPS = 24, 256
 _LEVELS = 5  # Of each parameter, in the search for the worst, which need not be at an end.
-_PROBES = 24
+_PROBES = 16
+# A step this many times the fastest time constant keeps a fifth too much of that mode.
+_TOO_LONG = 1.5
 _FAR = 1e30  # Stands for an unbounded side, where interval arithmetic needs a number.
 
 
 @dataclass(frozen=True, eq=False)
 class FormulaPlant:
-    """A `Plant` whose coefficients are its parameters. `dt` is set if it is a Runge-Kutta step."""
+    """A `Plant` whose coefficients are its parameters.
+
+    If `dt` is set, the tape is `substeps` Runge-Kutta steps of `rates`, which no file keeps.
+    """
 
     tape: Tape
     parameters: tuple[Parameter, ...]
     dt: float | None = None
-    lacks_function, version = False, 2
+    substeps: int = 1
+    rates: Tape | None = None
+    lacks_function = False
+
+    @classmethod
+    def of(
+        cls, tape: Tape, parameters: Sequence[Parameter], dt: float | None, substeps: int
+    ) -> FormulaPlant:
+        """From the tape of the next state or, with `dt`, of the derivative."""
+        substeps = as_count(substeps, "substeps", most=_MOST_SUBSTEPS)
+        if dt is not None:
+            return cls(
+                _runge_kutta(tape, dt / substeps, substeps), tuple(parameters), dt, substeps, tape
+            )
+        if substeps > 1:
+            raise InputError("substeps needs dt, and a function that returns the derivative")
+        return cls(tape, tuple(parameters))
 
     def __post_init__(self) -> None:
         as_count(len(self.tape.outputs), "the number of formulas", most=MAX_FORMULA_STATES)
         as_count(self.input_dimension, "the number of inputs", most=MAX_FORMULA_STATES)
         as_count(len(self.parameters), "the number of parameters", least=0, most=MAX_PARAMETERS)
-        as_count(len(self.tape.nodes), "the number of operations", least=0, most=MAX_OPERATIONS)
-        if not np.isfinite([node.number for node in self.tape.nodes]).all():
-            raise InputError("a constant in the formulas is NaN or infinite")
+        as_count(self.substeps, "substeps")
+        self.tape.require_usable()
 
     @property
     def input_dimension(self) -> int:
@@ -64,7 +82,36 @@ class FormulaPlant:
 
     @property
     def assumption(self) -> str | None:
-        return None if self.dt is None else f"a step is exactly one Runge-Kutta step of {self.dt:g}"
+        steps = (
+            f"{self.substeps} Runge-Kutta steps" if self.substeps > 1 else "one Runge-Kutta step"
+        )
+        return f"a step is exactly {steps} of {self.dt / self.substeps:g}" if self.dt else None
+
+    @property
+    def version(self) -> int:
+        return 3 if self.substeps > 1 else 2
+
+    def doubt(self, starts: Box, domain: Box, inputs: Box) -> str | None:
+        """Whether the step is too long at some start, or in most of the domain."""
+        if self.rates is None or self.dt is None:
+            return None
+        rng, size = np.random.default_rng(0), starts.dimension
+        states = np.vstack([starts.sample(rng, _PROBES), domain.sample(rng, _PROBES)])
+        ranges = [factor.sample(rng, len(states), corners=True) for factor in self.factors]
+        points = np.hstack(
+            [states, inputs.sample(rng, len(states)), self.coefficients(np.hstack(ranges))]
+        )
+        slopes = intervals.enclose(jacobian(self.rates, range(size)), points, points)[0]
+        speeds = abs(np.linalg.eigvals(np.nan_to_num(slopes).reshape(-1, size, size))).max(axis=1)
+        fastest = min(max(speeds[:_PROBES].max(), np.median(speeds[_PROBES:])), _FAR)
+        if not fastest * self.dt / self.substeps > _TOO_LONG:
+            return None
+        enough = math.ceil(0.999 * fastest * self.dt)
+        return (
+            f"a Runge-Kutta step of {self.dt / self.substeps:g} is too long for the plant's "
+            f"fastest time constant, about {1 / fastest:.2g}, so the step is far from the "
+            f"differential equation: give substeps={enough}, or a shorter dt"
+        )
 
     def coefficients(self, points: Floats) -> Floats:
         return points[:, : len(self.parameters)].copy()
@@ -137,7 +184,7 @@ class FormulaPlant:
     def fixed_at(self, coefficients: Floats, push: Floats) -> tuple[FormulaPlant, Floats]:
         recorder = Recorder(self.tape.variables - len(self.parameters))
         outputs = self.tape.run(EXPRESSIONS, [*recorder.variables, *coefficients.tolist()])
-        return replace(self, tape=recorder.tape(outputs), parameters=()), push
+        return replace(self, tape=recorder.tape(outputs), parameters=(), rates=None), push
 
     def restricted(self, parameters: Sequence[Parameter]) -> FormulaPlant:
         return replace(self, parameters=tuple(parameters))
@@ -149,73 +196,24 @@ class FormulaPlant:
 
     def record(self) -> dict[str, Any]:
         parameters = [parameter.record() for parameter in self.parameters]
-        return {"tape": self.tape.record(), "parameters": parameters, "dt": self.dt}
+        steps = {"substeps": self.substeps} if self.substeps > 1 else {}
+        return {"tape": self.tape.record(), "parameters": parameters, "dt": self.dt, **steps}
 
 
-def traced(
-    function: Callable[..., Any], states: int, inputs: int, parameters: Sequence[Parameter]
-) -> Tape:
-    """The tape of `function(x, u, **parameters)`, from one call, and checked on numbers."""
-    recorder = Recorder(states + inputs + len(parameters))
-    x, u, rest = np.split(np.array(recorder.variables).view(Expressions), [states, states + inputs])
-    named = {parameter.name: value for parameter, value in zip(parameters, rest, strict=True)}
-    try:
-        inspect.signature(function).bind(x, u, **named)
-    except TypeError as error:
-        raise InputError(
-            f"the function must take x, u and the parameters in ranges: {error}"
-        ) from None
-    try:
-        tape = recorder.tape(_entries(function(x, u, **named)))
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"the function cannot be traced: {explained(error)}") from error
-    if len(tape.outputs) != states:
-        raise InputError(f"the function returns {len(tape.outputs)} values for {states} states")
-    if len(tape.nodes) <= MAX_OPERATIONS:
-        _require_agreement(function, tape, parameters)
-    return tape
-
-
-def _entries(result: Any) -> list[Any]:
-    """With one input, `u` stands as well as `u[0]`, and gives arrays of one entry."""
-    parts = (
-        result if isinstance(result, list | tuple) else np.atleast_1d(np.asarray(result, object))
-    )
-    return [entry for part in parts for entry in np.asarray(part, dtype=object).ravel()]
-
-
-def _require_agreement(
-    function: Callable[..., Any], tape: Tape, parameters: Sequence[Parameter]
-) -> None:
-    """A tape holds one call: a random draw or a counter would become a constant in silence."""
-    rng, states = np.random.default_rng(0), len(tape.outputs)
-    size = tape.variables - len(parameters)
-    free = rng.normal(size=(_PROBES, size)) * np.logspace(-3, 3, _PROBES)[:, None]
-    points = np.column_stack([free, *(rng.uniform(p.low, p.high, _PROBES) for p in parameters)])
-    found = np.full((_PROBES, states), np.nan)
-    for point, values in zip(points, found, strict=True):
-        x, u, rest = np.split(point.copy(), [states, size])
-        named = {parameter.name: value for parameter, value in zip(parameters, rest, strict=True)}
-        # The point may be one that the function was never meant for.
-        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-            values[:] = _entries(function(x, u, **named))
-    for probe, row in np.argwhere(intervals.differs(tape, points, found))[:1]:
-        x, u, _ = np.split(points[probe], [states, size])
-        raise InputError(
-            f"the function gives {found[probe, row]:.6g} for state {row} at x = {x}, u = {u}, but "
-            f"{tape.at(points[probe])[row]:.6g} as traced. {PURITY}"
-        )
-
-
-def runge_kutta(derivative: Tape, dt: float) -> Tape:
-    """One classical fourth-order step, with the input held."""
-    recorder, size = Recorder(derivative.variables), len(derivative.outputs)
+def _runge_kutta(rates: Tape, dt: float, steps: int) -> Tape:
+    """Classical fourth-order steps of `dt`, with the input held."""
+    recorder, size = Recorder(rates.variables), len(rates.outputs)
     state, held = recorder.variables[:size], recorder.variables[size:]
-    rates = [derivative.run(EXPRESSIONS, recorder.variables)]
-    for stride in (dt / 2, dt / 2, dt):
-        ahead = [x + stride * rate for x, rate in zip(state, rates[-1], strict=True)]
-        rates.append(derivative.run(EXPRESSIONS, [*ahead, *held]))
-    stages = zip(state, *rates, strict=True)
-    return recorder.tape([x + dt / 6 * (a + 2 * (b + c) + d) for x, a, b, c, d in stages])
+    for _ in range(steps):
+        slopes = [rates.run(EXPRESSIONS, [*state, *held])]
+        for stride in (dt / 2, dt / 2, dt):
+            ahead = [x + stride * rate for x, rate in zip(state, slopes[-1], strict=True)]
+            slopes.append(rates.run(EXPRESSIONS, [*ahead, *held]))
+        stages = zip(state, *slopes, strict=True)
+        state = [x + dt / 6 * (a + 2 * (b + c) + d) for x, a, b, c, d in stages]
+        if (count := len(recorder.tape(state).nodes)) > MAX_OPERATIONS and steps > 1:
+            raise InputError(
+                f"{steps} substeps need over {count:,} operations, past the limit of "
+                f"{MAX_OPERATIONS:,}: take fewer, or replace the fastest state by its steady value"
+            )
+    return recorder.tape(state)

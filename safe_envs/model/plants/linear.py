@@ -67,6 +67,9 @@ class LinearPlant:
         reach = np.maximum(high - self.gap_origin, self.gap_origin - low)
         return np.concatenate([reach, np.ones_like(reach[..., :1])], axis=-1)
 
+    def doubt(self, starts: Box, domain: Box, inputs: Box) -> None:
+        """A hold is exact, however long it is."""
+
     def coefficients(self, points: Floats) -> Floats:
         if self.exact is not None:
             return self.exact(points)

@@ -14,10 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from safe_envs.model.plants.advice import PURITY, explained
+from safe_envs.model.plants.calling import leniently
 from safe_envs.model.plants.curvature import JETS, Jet, reciprocal
 from safe_envs.model.plants.intervals import differs, enclose
 from safe_envs.model.plants.tape import Tape
-from safe_envs.model.plants.tracing import PURITY, Recorder, explained
+from safe_envs.model.plants.tracing import Recorder
 from safe_envs.model.plants.uncertainty import Factor, Parameter, corners_of
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_floats, require_shape
@@ -60,7 +62,7 @@ class ParametricMatrices:
                 f"the function fails at an end of a parameter's range: {error}"
             ) from None
         try:
-            tape = recorder.tape(block(recorder.variables).ravel())
+            tape = recorder.tape(leniently(lambda: block(recorder.variables)).ravel())
         except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
             raise _unbounded(names[0], explained(error)) from None
         for node, sources in zip(tape.nodes, tape.sources[tape.variables :], strict=True):
@@ -121,7 +123,7 @@ def parametric_factor(
 def _unbounded(name: str, cause: str) -> InputError:
     return InputError(
         f"cannot bound the matrices between the ends of {name!r} ({cause}). Use only + - * / ** "
-        "and NumPy's sqrt, exp, log, sin, cos and tan on parameters, in nested lists, and give dt= "
+        "and NumPy's smooth functions on parameters, such as sqrt, exp, log and sin, and give dt= "
         "in place of your own expm; or give the vertices to System yourself"
     )
 

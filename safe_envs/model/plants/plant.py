@@ -36,6 +36,9 @@ class Plant(Protocol):
     def version(self) -> int:
         """The earliest version of the formats that holds its record."""
 
+    def doubt(self, starts: Box, domain: Box, inputs: Box) -> str | None:
+        """A warning, if the step looks unlike what the user meant."""
+
     def coefficients(self, points: Floats) -> Floats:
         """What `step` needs at each point, which may lie outside the ranges."""
 

@@ -6,12 +6,14 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
+
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_floats, require_shape
 
 
-def read_models(models: Any, dt: Any) -> tuple[list[Floats], list[Floats], float | None]:
-    """Each model's `A` and `B`, and how long to hold inputs if they are in continuous time."""
+def read_models(models: Any, dt: Any) -> tuple[list[Floats], list[Floats], float | None, bool]:
+    """Each model's `A` and `B`, the length of a step if known, and whether time is continuous."""
     each = list(models) if isinstance(models, list | tuple) else [models]
     if not each:
         raise InputError("models is empty: give a StateSpace, or a list of them")
@@ -29,11 +31,12 @@ def read_models(models: Any, dt: Any) -> tuple[list[Floats], list[Floats], float
     for index in range(1, len(each)):
         require_shape(A[index], A[0].shape, f"models[{index}].A")
         require_shape(B[index], B[0].shape, f"models[{index}].B")
+    _require_same_outputs(each)
     periods = [_period(model) for model in each]
     if all(period == 0 for period in periods):
         if dt is None:
             raise InputError("the model is in continuous time: give dt, the length of a step")
-        return A, B, float(dt)
+        return A, B, float(dt), True
     if 0 in periods:
         raise InputError("the models mix continuous and discrete time")
     stated = [period for period in (*periods, dt) if period is not None]
@@ -42,7 +45,20 @@ def read_models(models: Any, dt: Any) -> tuple[list[Floats], list[Floats], float
             f"the sampling periods differ, from {min(stated):g} to {max(stated):g}: models in "
             "discrete time must share one, and need no dt"
         )
-    return A, B, None
+    return A, B, float(stated[0]) if stated else None, False
+
+
+def _require_same_outputs(models: list[Any]) -> None:
+    """Only then do their states mean the same, and `A` and `B` hold all that tells them apart."""
+    for name in "CD":
+        first, *others = (np.asarray(getattr(model, name, 0.0), np.float64) for model in models)
+        for index, own in enumerate(others, 1):
+            if own.shape != first.shape or not np.allclose(own, first, rtol=1e-9, atol=0):
+                raise InputError(
+                    f"models[{index}].{name} differs from models[0].{name}, and only A and B are "
+                    "used, so that difference would be lost. A realisation of a transfer function "
+                    "often has its gain in C: write all models on the same states, with it in B"
+                )
 
 
 def _period(model: Any) -> float | None:

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from safe_envs.model.choices import Choices, InputSet, require_inputs
 from safe_envs.model.periodic import Period, as_periods, wrapped
-from safe_envs.model.plants.formula import FormulaPlant, runge_kutta, traced
+from safe_envs.model.plants.calling import traced
+from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.linear import LinearPlant
 from safe_envs.model.plants.narrowing import Narrowing
 from safe_envs.model.plants.parametric import ParametricMatrices, held, parametric_factor
@@ -99,17 +100,18 @@ class System:
         dt: float | None = None,
         disturbance: ConvexSet | None = None,
     ) -> System:
-        """Build a system from python-control's or SciPy's `StateSpace`. `C` and `D` are ignored.
+        """Build a system from python-control's or SciPy's `StateSpace`, on its own states.
 
         Args:
-            models: One model, or a list of them as vertices.
+            models: One model, or a list of them as vertices. They must share `C` and `D`.
             inputs: The admissible inputs.
             dt: How long inputs are held, for models in continuous time.
             disturbance: A set that holds an unknown additive term of the discrete-time step.
         """
-        A, B, hold = read_models(models, dt)
-        system = cls(A, B, inputs, disturbance=disturbance)
-        return system if hold is None else discretised(system, hold)
+        A, B, period, is_continuous = read_models(models, dt)
+        factors = [Factor(_stack_vertices(A, B, None))]
+        system = cls.from_factors(factors, inputs, disturbance, dt=period)
+        return discretised(system, period) if is_continuous and period else system
 
     @classmethod
     def from_function(
@@ -123,8 +125,9 @@ class System:
         dt: float | None = None,
         disturbance: ConvexSet | None = None,
         periodic: Mapping[int, tuple[float, float]] | None = None,
+        substeps: int = 1,
     ) -> System:
-        """Build a nonlinear system. The function is called once, to note what it computes.
+        """Build a nonlinear system. What the function computes is noted now, for good.
 
         Args:
             function: `function(x, u, **parameters)` returns the next state as a list. It may use
@@ -137,6 +140,7 @@ class System:
                 step of this length.
             disturbance: A set that holds an unknown additive term of the discrete-time step.
             periodic: `(low, high)` for each axis that wraps round, such as an angle.
+            substeps: Into how many Runge-Kutta steps `dt` is cut, for a plant with fast modes.
         """
         if not (callable(function) and isinstance(inputs, Box | Polytope | Choices)):
             raise InputError("from_function takes a function, a count, a dict and the inputs' set")
@@ -144,12 +148,11 @@ class System:
             as_count(states, "states", most=MAX_STATES),
             parameters_from(ranges, nominal or {}),
         )
-        dt = _as_step(dt)
-        tape = traced(function, states, inputs.dimension, parameters)
-        tape = tape if dt is None else runge_kutta(tape, dt)
-        return cls.from_formulas(
-            FormulaPlant(tape, tuple(parameters), dt), inputs, disturbance, periodic
-        )
+        dt, tape = _as_step(dt), traced(function, (states, inputs.dimension), parameters)
+        if len(tape.outputs) != states:
+            raise InputError(f"the function returns {len(tape.outputs)} values for {states} states")
+        plant = FormulaPlant.of(tape, parameters, dt, substeps)
+        return cls.from_formulas(plant, inputs, disturbance, periodic)
 
     @classmethod
     def from_formulas(

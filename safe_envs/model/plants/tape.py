@@ -23,6 +23,7 @@ OPERANDS = {
     "where": 3,  # The second operand if the first is above 0, else the third.
 }
 NUMBERED = ("constant", "power")
+MAX_OPERATIONS = 10_000  # In a tape that a user gives.
 
 POINTS: Algebra = {
     **{
@@ -48,6 +49,11 @@ class Tape:
     variables: int
     nodes: tuple[Node, ...]
     outputs: tuple[int, ...]
+
+    def require_usable(self) -> None:
+        as_count(len(self.nodes), "the number of operations", least=0, most=MAX_OPERATIONS)
+        if not np.isfinite([node.number for node in self.nodes]).all():
+            raise InputError("a constant in the formulas is NaN or infinite")
 
     def run(self, algebra: Algebra, variables: Sequence[Any]) -> list[Any]:
         slots = list(variables)
@@ -82,6 +88,13 @@ class Tape:
         for node in self.nodes:
             found.append(frozenset().union(*(found[slot] for slot in node.operands)))
         return found
+
+    def is_truth(self, output: int) -> bool:
+        """Whether an output is the 1 or 0 of a comparison."""
+        nodes = dict(enumerate(self.nodes, self.variables))
+        last = nodes.get(self.outputs[output])
+        branches = last.operands[1:] if last and last.operation == "where" else ()
+        return set(map(nodes.get, branches)) == {Node("constant", (), 0), Node("constant", (), 1)}
 
     def record(self) -> dict[str, Any]:
         nodes = [[node.operation, list(node.operands), node.number] for node in self.nodes]

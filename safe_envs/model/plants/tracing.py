@@ -5,36 +5,17 @@ from __future__ import annotations
 import functools
 import math
 import numbers
-import traceback
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from safe_envs.model.plants.advice import AS_FLOAT, BRANCH, Untraceable, not_an_operation
+from safe_envs.model.plants.composites import ON_ARRAYS, ON_NUMBERS
 from safe_envs.model.plants.tape import FUNCTIONS, OPERANDS, POINTS, Algebra, Node, Tape
 from safe_envs.support.errors import InputError
 
 _MOST_NODES = 500_000  # With the derivatives that proofs add.
-_BRANCH = (
-    "it branches on a value that is not known yet. In place of if, and, or, min() and max() write "
-    "np.where(test, a, b), &, |, np.minimum and np.maximum"
-)
-_AS_FLOAT = (
-    "it needs a plain number where the value is not known yet. In place of math.sin and the like "
-    "write np.sin, and collect results in a list, not in an array of floats"
-)
-PURITY = (
-    "It must depend on its arguments alone: give random terms as the noise, and make a clock or a "
-    "memory a state. It must not test types, catch errors or add comparisons (write |)"
-)
-_ALLOWED = (
-    f"+ - * / **, comparisons and NumPy's {', '.join(FUNCTIONS)}, minimum, maximum, clip, where"
-)
-
-
-class Untraceable(TypeError):
-    """Something was done to an `Expression` that a tape cannot hold."""
 
 
 class Recorder:
@@ -67,6 +48,7 @@ class Recorder:
         return Tape(first, nodes, tuple(moved[slot] for slot in ends))
 
     def _slot(self, value: Any) -> int:
+        value = value[()] if isinstance(value, np.ndarray) else value  # It may hold one number.
         if isinstance(value, numbers.Real | np.bool_):
             return self.note("constant", (), float(value)).slot
         if not isinstance(value, Expression) or value.recorder is not self:
@@ -102,6 +84,12 @@ def _extreme(operation: str, neutral: float, a: Any, b: Any) -> Any:
     return b if not isinstance(a, Expression) and a == neutral else apply(operation, a, b)
 
 
+def _composite(function: Callable[..., Any], *operands: Any) -> Any:
+    with np.errstate(all="ignore"):
+        result = function(*(a if isinstance(a, Expression) else np.float64(a) for a in operands))
+    return result if isinstance(result, Expression) else float(result)
+
+
 # For replaying a tape onto another.
 EXPRESSIONS: Algebra = {
     **{name: functools.partial(apply, name) for name in OPERANDS},
@@ -121,9 +109,10 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: _minimum(abs(a), abs(b)) > 0),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: _maximum(abs(a), abs(b)) > 0),
     **dict.fromkeys(("logical_not", "invert"), lambda a: where(abs(a), 0.0, 1.0)),
+    **{name: functools.partial(_composite, function) for name, function in ON_NUMBERS.items()},
+    **dict.fromkeys(("positive", "conjugate"), lambda a: a),
     "arctan": EXPRESSIONS["atan"],
     "negative": EXPRESSIONS["negate"],
-    "positive": lambda a: a,
     "square": lambda a: power(a, 2),
     "reciprocal": lambda a: apply("divide", 1.0, a),
     "hypot": lambda a, b: apply("sqrt", power(a, 2) + power(b, 2)),
@@ -141,17 +130,18 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
 
 def _elementwise(name: str, *operands: Any) -> Any:
     if name not in ELEMENTWISE:
-        raise Untraceable(f"{name} is not among the operations: use {_ALLOWED}")
+        raise Untraceable(not_an_operation(name))
     if not any(isinstance(each, np.ndarray | list | tuple) for each in operands):
         return ELEMENTWISE[name](*operands)
-    return _viewed(np.frompyfunc(ELEMENTWISE[name], len(operands), 1)(*map(_plain, operands)))
+    return viewed(np.frompyfunc(ELEMENTWISE[name], len(operands), 1)(*map(_plain, operands)))
 
 
 def _plain(value: Any) -> Any:
     return np.asarray(value, dtype=object)
 
 
-def _viewed(result: Any) -> Any:
+def viewed(result: Any) -> Any:
+    """An array of objects as one that NumPy hands over to us. Anything else stays as it is."""
     is_traced = isinstance(result, np.ndarray) and result.dtype == object
     return result.view(Expressions) if is_traced else result
 
@@ -173,7 +163,11 @@ class _Traced:
         if method == "__call__" and not ufunc.signature:
             result = _elementwise(ufunc.__name__, *inputs)
         else:
-            result = _viewed(getattr(ufunc, method)(*map(_plain, inputs), **options))
+            if ufunc.__name__ in ELEMENTWISE and ufunc not in (np.add, np.multiply):
+                # NumPy's own loop would compare, as in `max` and `any`.
+                ufunc = np.frompyfunc(ELEMENTWISE[ufunc.__name__], 2, 1, identity=None)
+            options.pop("dtype", None)
+            result = viewed(getattr(ufunc, method)(*map(_plain, inputs), **options))
         return _written(result, out and out[0])
 
     def __array_function__(self, function: Any, types: Any, given: Any, named: Any) -> Any:
@@ -182,12 +176,45 @@ class _Traced:
             result = _elementwise("clip", *given, *ends[len(given) - 1 :])
             return _written(result, named.get("out"))
         if function is np.where:
+            if len(given) != 3:
+                raise Untraceable(BRANCH)
             return _elementwise("where", *given)
-        return _viewed(np.empty(0).__array_function__(function, (np.ndarray,), given, named))
+        if function.__name__ in ON_ARRAYS:
+            return viewed(ON_ARRAYS[function.__name__](*given, **named))
+        return viewed(np.empty(0).__array_function__(function, (np.ndarray,), given, named))
 
 
 class Expressions(_Traced, np.ndarray):
     """An array of expressions."""
+
+    def astype(self, dtype: Any, *given: Any, **named: Any) -> Any:
+        return viewed(np.frompyfunc(lambda each: _cast(each, dtype), 1, 1)(_plain(self)))
+
+    def __getitem__(self, key: Any) -> Any:
+        _refuse_mask(key)
+        return super().__getitem__(key)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        _refuse_mask(key)
+        super().__setitem__(key, value)
+
+
+def _cast(value: Any, dtype: Any) -> Any:
+    """Stand-ins are floats already, and a truth value is whole."""
+    if np.dtype(dtype).kind in "fO":
+        return value
+    if not isinstance(value, Expression):
+        return np.dtype(dtype).type(value).item()
+    if not value.recorder.tape([value]).is_truth(0):
+        raise Untraceable(not_an_operation("rounding"))
+    return value
+
+
+def _refuse_mask(key: Any) -> None:
+    if isinstance(key, _Traced):
+        raise Untraceable(
+            "it indexes by a value that is not known yet: write np.where(test, a, b), or np.interp"
+        )
 
 
 def _operators(name: str) -> tuple[Any, Any]:
@@ -203,7 +230,9 @@ class Expression(_Traced):
     __mul__, __rmul__ = _operators("multiply")
     __truediv__, __rtruediv__ = _operators("divide")
     __pow__, __rpow__ = _operators("power")
-    __mod__, __rmod__ = _operators("% (give an angle as a periodic axis)")
+    __mod__, __rmod__ = _operators("remainder")
+    __floordiv__, __rfloordiv__ = _operators("//")
+    __xor__, __rxor__ = _operators("logical_xor")
     __and__, __rand__ = _operators("logical_and")
     __or__, __ror__ = _operators("logical_or")
     __lt__, __gt__ = _operators("less")
@@ -217,24 +246,22 @@ class Expression(_Traced):
     def __getattr__(self, name: str) -> Any:
         """On a plain array of objects, NumPy's `sin` calls each one's `sin`."""
         if name not in ELEMENTWISE:
-            raise AttributeError(f"{name} is not among the operations: use {_ALLOWED}")
+            raise AttributeError(not_an_operation(name))
         return functools.partial(ELEMENTWISE[name], self)
 
+    def astype(self, dtype: Any) -> Any:
+        return _cast(self, dtype)
+
+    def item(self) -> Expression:
+        return self
+
+    copy = squeeze = item
+    shape, ndim, size = (), 0, 1
+
     def __bool__(self) -> bool:
-        raise Untraceable(_BRANCH)
+        raise Untraceable(BRANCH)
 
     def __float__(self) -> float:
-        raise Untraceable(_AS_FLOAT)
+        raise Untraceable(AS_FLOAT)
 
-
-def explained(error: BaseException) -> str:
-    """Why tracing failed, with the last line of the user's own code that ran."""
-    libraries = (Path(np.__file__).parent, Path(__file__).parent)
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if not any(map(Path(f.filename).is_relative_to, libraries))]
-    cause = error.__cause__ or error  # NumPy rewords what its conversions raise.
-    reason = f"{cause}" if isinstance(cause, Untraceable) else f"{type(cause).__name__}: {cause}"
-    if not own:
-        return reason
-    line = f", `{own[-1].line}`" if own[-1].line else ""
-    return f"at line {own[-1].lineno} of {Path(own[-1].filename).name}{line}, {reason}"
+    __int__ = __round__ = __float__

@@ -51,7 +51,7 @@ def test_the_model_holds_the_installed_envs_steps(name):
 
 def test_an_env_outside_its_model_is_named():
     model, env = GYMNASIUM_MODELS["Pendulum-v1"], gym.make("Pendulum-v1").unwrapped
-    env.m = 1.1
+    env.m, env.g = np.array(1.1), np.array([10.0])
     assert model.mismatch(env) is None
     env.m = 1.2
     assert model.mismatch(env) == "its m is 1.2, outside the model's 0.9 to 1.1"

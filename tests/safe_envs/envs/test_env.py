@@ -154,3 +154,11 @@ def test_importing_and_stepping_load_nothing_heavy():
         "print(sorted(heavy & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_an_action_that_no_float_can_hold_is_bad_input():
+    single, many = gym.make("safe_envs/Drone-v0").unwrapped, gym.make_vec("safe_envs/Drone-v0", 2)
+    for env, action in ((single, 10**400), (many, [[-(10**5000)], [0]])):
+        env.reset(seed=0)
+        with pytest.raises(InputError, match="too large"):
+            env.step(action)

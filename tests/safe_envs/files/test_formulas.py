@@ -3,7 +3,7 @@ import pytest
 
 import safe_envs
 from safe_envs import InputError
-from safe_envs.files.formulas import evaluated
+from safe_envs.files.formulas import evaluated, function_of
 from safe_envs.files.problem_record import load_problem, save_problem
 from safe_envs.model.matching import difference
 from tests import formulas
@@ -100,3 +100,25 @@ def test_damaged_text_gives_a_number_or_an_input_error():
         except InputError:
             refused += 1
     assert 1500 < refused < 2950
+
+
+def test_tables_angles_and_substeps_are_read(tmp_path):
+    text = "interp(a, [0, 1, 2], [0, 2 * pi, 0]) + atan2(a, -a) + asin(a / 3) + log10(a / 1.5)"
+    assert evaluated(text, {"a": 1.5, "pi": np.pi}) == pytest.approx(np.pi * (1 + 3 / 4 + 1 / 6))
+    with pytest.raises(InputError, match="interp needs xp and fp to be lists of one length"):
+        evaluated("interp(1, [0, 1], [2])", {})
+    cut = FILE.replace("next =", "dt = 0.1\nsubsteps = 2\nderivative =")
+    assert "2 Runge-Kutta steps of 0.05" in load(tmp_path, cut).system.plant.assumption
+
+
+@pytest.mark.parametrize(
+    ("count", "formula", "limit"),
+    [
+        (200_000, "d{}", "number of constants and definitions"),
+        (9000, "d{}" + " + 1" * 20, "length"),
+    ],
+)
+def test_a_flood_of_definitions_is_refused_before_it_is_read(count, formula, limit):
+    chain = {f"d{index + 1}": formula.format(index) for index in range(count)}
+    with pytest.raises(InputError, match=limit):
+        function_of("next", [f"d{count}"], ["d0"], ["u"], {}, chain)

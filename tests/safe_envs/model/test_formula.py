@@ -38,19 +38,12 @@ def branching(x, u):
     return [x[0] if x[0] > 0 else u[0]]
 
 
-def filling(x, u):
-    result = np.zeros(1)
-    result[0] = x[0]
-    return result
-
-
 @pytest.mark.parametrize(
     ("function", "message"),
     [
         (branching, r"test_formula.py, `return \[x\[0\] if x\[0\] > 0 else u\[0\]\]`.*np.where"),
         (lambda x, u: [math.sin(x[0])], r"math.sin\(x\[0\]\).*write np.sin"),
         (lambda x, u: [max(x[0], 0)], "np.maximum"),
-        (filling, r"`result\[0\] = x\[0\]`.*in a list"),
         (lambda x, u: [x[0] % 6.28], "periodic axis"),
         (lambda x, u: [np.floor(x[0])], "floor is not among the operations"),
         (lambda x, u: [x[1]], "IndexError"),

@@ -51,3 +51,17 @@ def test_a_list_covers_the_hold_of_every_mix():
 def test_bad_models_are_named(models, dt, message):
     with pytest.raises(InputError, match=message):
         System.from_statespace(models, INPUTS, dt=dt)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda *tf: control.ss(control.tf(*tf)), lambda *tf: signal.lti(*tf).to_ss()]
+)
+@pytest.mark.parametrize("other", [[5], [1, 2]])
+def test_models_that_differ_in_their_outputs_are_refused(make, other):
+    with pytest.raises(InputError, match=r"models\[1\].[CD] differs"):
+        System.from_statespace([make([1], [1, 1]), make(other, [1, 1])], INPUTS, dt=0.1)
+
+
+def test_the_plant_knows_the_period_of_its_models():
+    for model, dt in ((control.ss(*cart()), 0.5), (control.ss(*cart(), dt=0.5), None)):
+        assert System.from_statespace(model, INPUTS, dt=dt).plant.dt == 0.5

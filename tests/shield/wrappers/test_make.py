@@ -180,3 +180,29 @@ def test_make_vec_shields_each_of_gymnasiums_envs():
     assert not np.any([step[2] for step in steps])
     assert steps[-1][4]["final_info"]["is_success"].all()
     assert envs.action_masks().shape == (3, 2)
+
+
+def test_make_vec_passes_on_reset_options_and_attributes():
+    envs = shield.make_vec("CartPole-v1", 2, reset_options={"low": 0.01, "high": 0.02})
+    assert (abs(envs.reset(seed=0)[0] - 0.015) <= 0.005).all()
+    envs.set_attr("x_threshold", [2.5, 2.6])
+    assert envs.get_attr("x_threshold") == (2.5, 2.6)
+    assert [each.unwrapped.x_threshold for each in envs.unwrapped.envs] == [2.5, 2.6]
+    assert envs.call("get_wrapper_attr", "tau") == (0.02, 0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "flag", "start", "action"),
+    [
+        ("MountainCar-v0", 0.3, [0.28, 0.05], 2),
+        ("MountainCarContinuous-v0", 0.45, [0.41999998688697815, 0.03076453134417534], [0.0]),
+    ],
+)
+def test_a_car_that_its_env_stops_at_the_flag_has_succeeded(name, flag, start, action):
+    env = shield.make(name)
+    env.unwrapped.goal_position = flag
+    env.reset(seed=0)
+    env.unwrapped.state = np.float32(start)
+    *_, terminated, _, info = env.step(action)
+    assert float(env.unwrapped.state[0]) < env.shield.certificate.problem.task.goal[0].low[0]
+    assert (terminated, info["is_success"], info["shield"]["valid"]) == (True, True, True)

@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import gymnasium as gym
@@ -12,6 +13,7 @@ from safe_envs import Box, Choices, Gaussian, Problem, System, Task
 from safe_envs.benchmarks.classic_control import read_state
 from safe_envs.model.plants.intervals import enclose
 from shield.core.enclosure import Program, enclose_boxes
+from shield.verify import check
 from tests import facts, formulas
 
 STILL = Gaussian([[0]])
@@ -139,3 +141,17 @@ def test_the_default_grid_grows_until_the_mountain_is_climbed():
     certificate = shield.certify(safe_envs.load("MountainCar-v0"))
     assert (certificate.summary()["start_bound"], certificate.confidence) == (1, 1)
     assert shield.verify.check(certificate) == []
+
+
+@pytest.mark.parametrize(("gentle", "bound"), [(0.1, 0), (0.125, 1)])
+def test_a_choice_is_proven_for_its_float32_cast_too(gentle, bound):
+    def step(x, u):
+        return [np.where(u[0] <= gentle, x[0] / 2, x[0] + 5)]
+
+    system = System.from_function(step, 1, {}, Choices([gentle, 1]))
+    problem = Problem(system, STILL, Task(3, Box([-1], [1]), Box([0], [0.1])))
+    with warnings.catch_warnings(action="ignore"):
+        certificate = shield.certify(problem, method="setvalued", cells=20)
+    assert certificate.bound([0.05]) == bound
+    assert (step([0.0], [float(np.float32(gentle))])[0] == 0) == bound
+    assert check(certificate) == []
