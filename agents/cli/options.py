@@ -17,6 +17,7 @@ from safe_envs.benchmarks.catalogue import BUILT_IN
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError
 from shield.certification.certificate import Certificate, require_certificate_for
+from shield.core.noise_source import EXACT
 from shield.methods.table import METHODS
 
 # Passed to `shield.certify` where given, so that the defaults are stated there alone.
@@ -164,7 +165,7 @@ def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _has_samples_file(arguments: argparse.Namespace) -> bool:
-    return isinstance(arguments.samples, str) and arguments.samples != "exact"
+    return isinstance(arguments.samples, str) and arguments.samples != EXACT
 
 
 def _inputs(arguments: argparse.Namespace) -> Iterator[str | Path]:

@@ -17,7 +17,6 @@ from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import unknown
 from shield.certification.certificate import Certificate
 from shield.core.slack.guard import ValueProof
-from shield.methods.table import METHODS
 
 NAMES = ("certified", "baseline", "mpc", "random", "riskiest")
 _MOST_EXTREMES = 6
@@ -43,16 +42,7 @@ def baseline_of(problem: Problem, certificate: Certificate) -> Certificate:
     """The same method and grid, as far as the summary tells them, ignoring the uncertainty."""
     if not certificate.robust:
         return certificate
-    single = certificate.method in METHODS
-    summary = certificate.summary()
-    parts = summary.get("solved_parts", [summary])
-    return shield.certify(
-        problem,
-        method=certificate.method if single else "auto",
-        cells=parts[0].get("cells") if single and len(parts) == 1 else None,
-        samples="exact" if certificate.samples == "exact" else None,
-        robust=False,
-    )
+    return shield.certify(problem, robust=False, **certificate.recipe())
 
 
 class Certified:

@@ -21,7 +21,6 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_floats, as_probability
 from shield.certification.certificate import Certificate
-from shield.methods.table import METHODS
 from shield.narrowing.narrow import narrowed
 from shield.narrowing.ranges import current_ranges
 
@@ -166,21 +165,14 @@ class Learner(Relay):
     def _better(self, problem: Problem, risk: float) -> Certificate:
         """A new certificate, unless it promises less than the one in force or covers less."""
         old = self._past.certificate
-        before, is_single = old.summary(), old.method in METHODS
+        before, seed = old.summary(), self._settings.seed
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", shield.GuaranteeWarning)
-            new = shield.certify(
-                problem,
-                method=old.method if is_single else "auto",
-                cells=before.get("cells") if is_single else None,
-                samples="exact" if old.samples == "exact" else None,
-                confidence=1 - risk,
-                seed=self._settings.seed,
-            )
+            new = shield.certify(problem, confidence=1 - risk, seed=seed, **old.recipe())
         # Draws from a table repeat, which is no ground for a new doubt.
         notes = {name: value for name, value in new.notes.items() if name != "doubts"}
         new = replace(new, notes=notes | ({"doubts": old.doubts} if old.doubts else {}))
-        if new.samples != "exact":  # It is the best of several tries, and bears all their risks.
+        if not new.is_exact:  # It is the best of several tries, and bears all their risks.
             new = replace(new, confidence=1 - problem.system.narrowing_risk - RISK / 2)
         wanted, after = min(before["start_bound"], self._settings.probability or 0), new.summary()
         is_better = after["start_bound"] >= wanted and after["mean_bound"] >= before["mean_bound"]

@@ -20,6 +20,7 @@ from safe_envs.support.errors import InputError, as_floats
 from shield.certification import storage
 from shield.core.alerts import GuaranteeWarning
 from shield.core.slack.guard import ValueProof
+from shield.methods.compose.proofs import Maximum
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +42,11 @@ class Certificate(storage.Contents):
         return self.proof.method
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the proof takes the noise's law exactly, and so rests on no samples."""
+        return isinstance(self.samples, str)
+
+    @property
     def doubts(self) -> list[str]:
         """What `certify` saw in the samples that goes against the assumptions."""
         return list(self.notes.get("doubts", ()))
@@ -50,7 +56,7 @@ class Certificate(storage.Contents):
         """What the bounds assume, to be shown wherever they are."""
         noise = (
             "the noise is exactly the stated Gaussian, independent at each step"
-            if self.samples == "exact"
+            if self.is_exact
             else f"the noise is independent at each step and distributed like the {self.samples:,} "
             f"samples (confidence {self.confidence:.10g})"
         )
@@ -104,6 +110,16 @@ class Certificate(storage.Contents):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained file, atomically. `shield.load` reads it."""
         storage.write(self, path)
+
+    def recipe(self) -> dict[str, Any]:
+        """Arguments of `certify` for the same method, grid and kind of noise evidence."""
+        summary, is_single = self._summary, self.method != Maximum.method
+        parts = summary.get("solved_parts", [summary])
+        return {
+            "method": self.method if is_single else "auto",
+            "cells": parts[0].get("cells") if is_single and len(parts) == 1 else None,
+            "samples": self.samples if self.is_exact else None,
+        }
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Certificate:
         return self

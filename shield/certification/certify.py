@@ -7,6 +7,7 @@ import os
 import warnings
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,20 +18,18 @@ from safe_envs.model.matching import difference
 from safe_envs.model.problem import Problem, as_cells
 from safe_envs.support.errors import InputError, as_count, as_probability, unknown
 from safe_envs.support.limits import memory_budget
-from shield.certification.certificate import Certificate, shown
-from shield.certification.choice import prove, remedies_from
-from shield.certification.diagnosis import flaw_in
+from shield.certification.certificate import Certificate
+from shield.certification.choice import prove
+from shield.certification.diagnosis import diagnose
 from shield.certification.jumps import jump_warning
 from shield.certification.samples import doubts_about
 from shield.core.alerts import GuaranteeWarning
 from shield.core.method import Method
 from shield.core.noise_quantiles import NoiseQuantiles
-from shield.core.noise_source import NoiseSource, default_samples, samples_for, unseen_loss
-from shield.core.request import GOOD_START, Attempt, Request
+from shield.core.noise_source import EXACT, NoiseSource, default_samples
+from shield.core.request import Request
 from shield.methods.compose.proofs import Maximum, value_proofs
 from shield.methods.table import METHODS, either, method_named, methods_that
-
-_USUAL_PROMISE = 0.95
 
 
 def certify(
@@ -84,27 +83,29 @@ def certify(
     if nominal is not None:
         problem.system.pin(problem.system.nominal_point[None], nominal)
     model = problem.as_seen if robust else problem.without_uncertainty(dict(nominal or {}))
-    given = {"nominal": nominal if robust else None, "targets": targets, "plans": plans}
-    options = _options(chosen, cells=cells, merge_radius=merge_radius, **given)
+    nominal = nominal if robust else None
+    options = _options(chosen, targets=targets, merge_radius=merge_radius, plans=plans)
+    _options(chosen, cells=cells, nominal=nominal)
     limit = memory_budget() if memory_limit is None else _positive(memory_limit, "memory_limit")
     default = (chosen.default_samples if chosen else default_samples)(problem.noise)
-    # The log behind a narrowed problem may owe something to the samples of an earlier shield.
-    found = problem.system.narrowing
-    logged = found.steps << 32 | zlib.crc32(repr(found.after).encode()) if found else 0
+    seed = as_count(seed, "seed", least=0)
+    if found := problem.system.narrowing:
+        # The log may come from runs under an earlier certificate. A proof's samples must be
+        # independent of its problem, so each narrowed problem gets samples of its own.
+        seed += (found.steps << 32 | zlib.crc32(repr(found.after).encode())) << 64
     request = Request(
-        cells=_cells(problem, options.pop("cells", None)),
+        cells=_cells(problem, cells),
+        nominal=nominal or {},
         target=None if target is None else as_probability(target, "target"),
         seconds=_positive(time_limit, "time_limit"),
         memory=min(limit, memory_budget()),
         problem=model,
-        noise=NoiseSource.of(
-            problem, samples, default, as_count(seed, "seed", least=0) + (logged << 64)
-        ),
+        noise=NoiseSource.of(problem, samples, default, seed),
         samples_given=samples is not None,
         risk=(1 - confidence) * (1 - 1e-9),
         options=options,
     )
-    if chosen and request.noise.count == "exact" and not chosen.takes_exact_noise:
+    if chosen and not (request.noise.count or chosen.takes_exact_noise):
         others = either(methods_that(lambda each: each.takes_exact_noise))
         raise InputError(f'the {method} method counts samples: for "exact" use {others}')
     doubts = doubts_about(problem.noise, samples, request.noise)
@@ -114,13 +115,14 @@ def certify(
     if jump := jump_warning(problem):
         warnings.warn(jump, GuaranteeWarning, stacklevel=2)
     quantiles = NoiseQuantiles.of(request.noise.known_gaussian or request.noise.evidence)
-    confidence = 1.0 if attempt.samples == "exact" else confidence
-    if (confidence := confidence - problem.system.narrowing_risk) <= 0:
+    confidence = (confidence if attempt.proof.samples else 1.0) - problem.system.narrowing_risk
+    if confidence <= 0:
         raise InputError("the risks of the samples and of narrowing add up to 1: raise confidence")
-    notes = _notes(chosen, request, attempt) | _noted(doubts)
-    return Certificate(
-        problem, confidence, attempt.samples, bool(robust), attempt.proof, quantiles, notes
-    )
+    diagnosis, warning = diagnose(chosen, request, attempt)
+    if warning:
+        warnings.warn(warning, GuaranteeWarning, stacklevel=2)
+    notes, count = attempt.notes | diagnosis | _noted(doubts), attempt.proof.samples or EXACT
+    return Certificate(problem, confidence, count, bool(robust), attempt.proof, quantiles, notes)
 
 
 def maximum(first: Certificate, *others: Certificate) -> Certificate:
@@ -142,20 +144,12 @@ def maximum(first: Certificate, *others: Certificate) -> Certificate:
     if confidence <= 0:
         raise InputError("the certificates' risks add up to 1 or more: raise their confidence")
     members = value_proofs(each.proof for each in every)
-    flat = [
-        one for each in members for one in (each.members if isinstance(each, Maximum) else [each])
-    ]
-    counts = [each.samples for each in every if isinstance(each.samples, int)]
-    samples = max(counts) if counts else "exact"
+    proof = Maximum(
+        [one for m in members for one in (m.members if isinstance(m, Maximum) else [m])]
+    )
     notes = _noted([doubt for each in every for doubt in each.doubts])
-    return Certificate(
-        first.problem,
-        confidence,
-        samples,
-        first.robust,
-        Maximum(flat),
-        first.noise_quantiles,
-        notes,
+    return replace(
+        first, confidence=confidence, samples=proof.samples or EXACT, proof=proof, notes=notes
     )
 
 
@@ -185,63 +179,3 @@ def _positive(value: Any, field: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
         raise InputError(f"{field} must be a positive number, got {value!r}")
     return float(value)
-
-
-def _notes(method: Method | None, request: Request, attempt: Attempt) -> dict[str, Any]:
-    """The summary's additions, with a warning where less was proven than was wanted."""
-    notes, target = dict(attempt.notes), request.target
-    if target is None:
-        few = _too_few_samples(request, attempt)
-        # `auto` has tried exact noise too, so its own draws are not the first cause to name.
-        was_exact = not (method or request.samples_given) and request.noise.known_gaussian
-        message = _flawed_task(request, attempt) or (None if was_exact else few)
-        if not message and (advice := _remedies(method, request, attempt)):
-            notes["diagnosis"] = advice
-            message = f"the start box is certified at only {shown(attempt.start)}. {advice}"
-        message = message or few
-    else:
-        reached = attempt.start >= target
-        verdict = {"limited_by": None, "explanation": "The target is met."} if reached else {}
-        own = {"target": target, "reached": reached, **notes["refinement"], **verdict}
-        if own["limited_by"] in ("plant", "parameter range") and not flaw_in(request.problem.task):
-            own["explanation"] = (
-                f"{own['explanation']} {_remedies(method, request, attempt)}".strip()
-            )
-        notes["refinement"] = own
-        short = f"the start box is certified at {shown(attempt.start)}, short of {target:g}"
-        message = None if reached else f"{short}. {own['explanation']}"
-    if message:
-        warnings.warn(message, GuaranteeWarning, stacklevel=3)
-    return notes
-
-
-def _remedies(method: Method | None, request: Request, attempt: Attempt) -> str:
-    """What to change for a bound that is poor, from the method that was named or else from any."""
-    if attempt.start >= (request.target or _USUAL_PROMISE) or request.cells or request.options:
-        return ""
-    able = methods_that(lambda each: each.is_automatic and not each.refusal(request.problem))
-    wanted = request.target or GOOD_START
-    lines = [attempt.notes["grid_limit"]] if "grid_limit" in attempt.notes else []
-    for each in [method] if method else able:
-        lines += remedies_from(each, request, wanted)
-    return " ".join(lines)
-
-
-def _flawed_task(request: Request, attempt: Attempt) -> str | None:
-    if attempt.start > 0:
-        return None
-    flaw = flaw_in(request.problem.task)
-    return flaw and f"the start box is certified at 0. {flaw}"
-
-
-def _too_few_samples(request: Request, attempt: Attempt) -> str | None:
-    problem, count = request.problem, attempt.samples
-    if isinstance(count, str) or unseen_loss(problem, count, request.risk) <= 1 - _USUAL_PROMISE:
-        return None
-    if attempt.start >= _USUAL_PROMISE:
-        return None
-    return (
-        f"{count:,} noise samples are too few for a bound of {_USUAL_PROMISE} over "
-        f"{problem.task.horizon} steps: it takes about "
-        f"{samples_for(problem, _USUAL_PROMISE, request.risk):,} or more"
-    )

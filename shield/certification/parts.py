@@ -37,7 +37,7 @@ def part_by_part(prove: Callable[[Request], Attempt], request: Request) -> Attem
         text = f"For the weakest part: {notes['refinement']['explanation']}"
         notes["refinement"] = {**notes["refinement"], "explanation": text}
     proof = Product(request.problem, value_proofs(attempt.proof for attempt in attempts), which)
-    return Attempt(proof, max(attempt.samples for attempt in attempts), notes)
+    return Attempt(proof, notes)
 
 
 def _part_request(request: Request, part: Part) -> Request:
@@ -48,15 +48,10 @@ def _part_request(request: Request, part: Part) -> Request:
         raise InputError(
             f"cells has shape ({len(cells)},), but a part has {len(part.states)} states"
         )
-    options = dict(request.options)
-    if "nominal" in options:
-        names = [parameter.name for parameter in problem.system.parameters]
-        given = options["nominal"]
-        options["nominal"] = (
-            {name: given[name] for name in names if name in given} if names else given
-        )
+    nominal, names = request.nominal, [parameter.name for parameter in problem.system.parameters]
+    nominal = {name: nominal[name] for name in names if name in nominal} if names else nominal
     noise = request.noise.select(list(part.states))
-    return replace(request, problem=problem, noise=noise, cells=cells, options=options)
+    return replace(request, problem=problem, noise=noise, cells=cells, nominal=nominal)
 
 
 def _are_alike(one: Request, other: Request) -> bool:
@@ -70,4 +65,4 @@ def _are_alike(one: Request, other: Request) -> bool:
 
 def _nominal_point(request: Request) -> Any:
     system = request.problem.system
-    return system.pin(system.nominal_point[None], request.options.get("nominal", {}))
+    return system.pin(system.nominal_point[None], request.nominal)

@@ -9,7 +9,7 @@ import time
 from dataclasses import replace
 
 from safe_envs.support.errors import InputError
-from shield.certification.diagnosis import diagnose
+from shield.certification.diagnosis.target import limit_on
 from shield.core.method import Method
 from shield.core.refinement import Progress
 from shield.core.request import Attempt, Request
@@ -40,5 +40,5 @@ def refine(method: Method, request: Request) -> Attempt:
     notes: dict[str, object] = {"attempts": count}
     if request.shortfall(best) > 0:
         with time_limit(request.seconds - (time.monotonic() - began)):
-            notes |= diagnose(method, request, best, progress)
+            notes |= limit_on(method, request, best, progress)
     return replace(best, notes={"refinement": notes})

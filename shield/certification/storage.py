@@ -9,10 +9,10 @@ from typing import Any
 
 from safe_envs.files.archive import read_archive, write_archive
 from safe_envs.files.problem_record import problem_record, restore_problem, version_of
-from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count, as_probability, require_shape
 from shield.core.noise_quantiles import NoiseQuantiles
+from shield.core.noise_source import EXACT
 from shield.core.proof import Proof
 from shield.methods.table import restore
 
@@ -47,15 +47,8 @@ def write(certificate: Contents, path: str | os.PathLike[str]) -> None:
         "proof": proof.record(),
         "tails": certificate.noise_quantiles.record(),
     }
-    version = max(2 if _has_timeline(content["proof"]) else 1, version_of(certificate.problem))
+    version = max(proof.version, version_of(certificate.problem))
     write_archive(path, "certificate", version, content)
-
-
-def _has_timeline(record: Any) -> bool:
-    """Whether some table serves many steps, which version 1 cannot say."""
-    if isinstance(record, dict):
-        return "timeline" in record or _has_timeline(list(record.values()))
-    return isinstance(record, list) and any(map(_has_timeline, record))
 
 
 def read(path: str | os.PathLike[str]) -> Contents:
@@ -82,7 +75,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
                 f"risk of {risk}"
             )
         samples = content["samples"]
-        if samples != "exact" or not isinstance(problem.noise, Gaussian):
+        if samples != EXACT or not problem.noise.gaussian:
             samples = as_count(samples, "samples")
         quantiles = NoiseQuantiles.from_record(content["tails"])
         require_shape(

@@ -12,8 +12,8 @@ from safe_envs.model.noise import Noise
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError
 from safe_envs.support.limits import MAX_GRID_DIMENSION
-from shield.core.noise_source import default_samples, unseen_loss
-from shield.core.proof import Proof, Record
+from shield.core.noise_source import NoiseSource, default_samples, unseen_loss
+from shield.core.proof import Proof
 from shield.core.refinement import Progress, sample_ladder
 from shield.core.request import Attempt, Request
 
@@ -39,6 +39,7 @@ class Method(ABC):
     works_by_parts = False  # On a problem that names parts. Only a `ValueProof` can.
     takes_exact_noise = True
     takes_formulas = False  # If not, it is given a formula plant's linear cover.
+    can_estimate = False  # Whether it has `would_reach`.
     can_trust_samples = False  # Whether `solve_again` takes the samples at their word.
 
     @property
@@ -50,10 +51,6 @@ class Method(ABC):
     def solve(self, request: Request) -> Proof:
         """Prove bounds for the whole problem, spending at most the request's risk."""
 
-    @abstractmethod
-    def sample_count(self, record: Record) -> int | str | None:
-        """How many noise samples a stored proof rests on. Anything but a number means none."""
-
     def refusal(self, problem: Problem) -> str | None:
         """Why it cannot take the problem, if that shows at a glance."""
         return None
@@ -63,22 +60,36 @@ class Method(ABC):
 
     def may_reach(self, request: Request, bound: float) -> bool:
         """A cheap and generous guess about the start box, by which `auto` skips hopeless tries."""
-        problem, count = request.problem, request.noise.count
         can_draw_more = request.target is not None and request.noise.origin is not None
-        if isinstance(count, str) or problem.task.ends_at_goal or can_draw_more:
+        if request.problem.task.ends_at_goal or can_draw_more:
             return True
-        return bound <= 1 - unseen_loss(problem, count, request.risk)
+        return bound <= 1 - unseen_loss(request.problem, request.noise.count, request.risk)
 
-    def remedies(self, request: Request, wanted: float) -> list[str]:
-        """Sentences on what change to the problem would bring its start bound up to `wanted`."""
+    def would_reach(self, request: Request, bound: float) -> bool:
+        """A quick estimate about the start box, by which a diagnosis tries changes to a problem."""
+        raise NotImplementedError
+
+    def advice(self, request: Request, wanted: float) -> list[str]:
+        """Sentences for a diagnosis, on what only this method knows to hold its bound back."""
         return []
 
-    def default_samples(self, noise: Noise) -> int | str:
-        """How many to draw, or "exact", if the caller does not say."""
+    def default_samples(self, noise: Noise) -> int:
+        """How many to draw if the caller does not say, or 0 to take the noise's law exactly."""
         return default_samples(noise)
 
+    def own_request(self, request: Request) -> Request:
+        """What `auto` hands it: its own options alone, and exact noise if that is its default."""
+        law, noise = request.problem.noise.gaussian, request.noise
+        if law and not (request.samples_given or self.default_samples(law)):
+            noise = NoiseSource(law)
+        options = {name: each for name, each in request.options.items() if name in self.options}
+        return replace(request, noise=noise, options=options, may_regrid=request.cells is None)
+
+    def needs_cover(self, problem: Problem) -> bool:
+        return not (problem.system.is_linear or self.takes_formulas)
+
     def attempt(self, request: Request) -> Attempt:
-        return Attempt(self.solve(request), request.noise.count)
+        return Attempt(self.solve(request))
 
     def refinements(self, request: Request, progress: Progress) -> Iterator[Attempt]:
         """Ever better attempts at the target, which share the risk. By default on more samples."""
@@ -89,15 +100,14 @@ class Method(ABC):
                 return
             previous = attempt.start
 
-    def unseen_noise(self, request: Request, proof: Any, count: int) -> tuple[float, float]:
+    def unseen_noise(self, request: Request, proof: Any) -> tuple[float, float]:
         """About what noise beyond the samples takes from the bound; its rate over the horizon."""
-        loss = unseen_loss(request.problem, count, request.risk)
+        loss = unseen_loss(request.problem, proof.samples, request.risk)
         return loss, -math.log(max(1 - loss, 1e-300))
 
     def solve_again(self, request: Request, proof: Any) -> Proof:
         """For a diagnosis only: solve an altered problem by the means that gave `proof`."""
-        options = {name: value for name, value in request.options.items() if name != "nominal"}
-        return self.solve(replace(request, options=options))
+        return self.solve(request)
 
 
 def grid_refusal(problem: Problem) -> str | None:

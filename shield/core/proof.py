@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 from safe_envs.model.noise import Gaussian
@@ -50,6 +51,20 @@ class Proof(Protocol):
 
         @property
         def risk(self) -> float: ...
+
+    def children(self) -> Sequence[Proof]:
+        """The proofs that this one is made of."""
+        return ()
+
+    @property
+    def samples(self) -> int:
+        """How many noise samples it rests on: 0 if it takes the noise's law exactly."""
+        return max((child.samples for child in self.children()), default=0)
+
+    @property
+    def version(self) -> int:
+        """The earliest version of the certificate format that holds its record."""
+        return max((child.version for child in self.children()), default=1)
 
     def values(self, states: Floats, steps: Ints) -> Floats:
         """The bounds V, of shape (batch,)."""

@@ -29,9 +29,9 @@ class Progress:
         return self.grid_room
 
 
-def more_samples(request: Request, count: int | str) -> int | None:
+def more_samples(request: Request, count: int) -> int | None:
     """The size of the set of samples to try after one of `count`, if one can be drawn."""
-    if isinstance(count, str) or request.noise.origin is None:
+    if request.noise.origin is None:
         return None
     numbers = min(_MOST_NUMBERS, request.memory / BYTES_PER_NUMBER)
     most = int(numbers / request.problem.system.state_dimension)

@@ -20,6 +20,7 @@ class Request:
     noise: NoiseSource
     risk: float
     cells: Sequence[int] | None
+    nominal: Mapping[str, Any]  # The nominal model's parameters, where they are not the default.
     options: Mapping[str, Any]  # Arguments that belong to one method.
     samples_given: bool
     target: float | None
@@ -34,7 +35,6 @@ class Request:
 @dataclass(frozen=True, eq=False)
 class Attempt:
     proof: Proof
-    samples: int | str
     notes: dict[str, Any] = field(default_factory=dict)
 
     @cached_property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pkgutil
 from collections.abc import Callable
+from typing import Any
 
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, unknown
@@ -18,6 +19,7 @@ METHODS = {
     "tube": "shield.methods.tube.method:Tubes",
     "funnel": "shield.methods.funnel.method:Funnels",
 }
+_COMPOSITES: dict[str, Any] = {each.kind: each for each in (Maximum, Product, Covered)}
 
 
 def method_named(name: str) -> Method:
@@ -35,14 +37,10 @@ def either(methods: list[Method]) -> str:
 def restore(problem: Problem, record: Record) -> Proof:
     """From a stored record back to a proof."""
     kind = str(record.get("kind")) if isinstance(record, dict) else None
-    if kind == "maximum":
-        return Maximum.from_record(problem, record, restore)
-    if kind == "covered":
-        return Covered.from_record(problem, record, restore)
-    if kind == "product":
-        return Product.from_record(problem, record, restore)
+    if kind in _COMPOSITES:
+        return _COMPOSITES[kind].from_record(problem, record, restore)  # type: ignore[no-any-return]
     if kind not in METHODS:
-        raise unknown("kind of proof", kind, [*METHODS, "maximum", "product", "covered"])
+        raise unknown("kind of proof", kind, [*METHODS, *_COMPOSITES])
     method = method_named(kind)
     if reason := method.refusal(problem):
         raise InputError(f"the proof cannot be one of this problem: {reason}")

@@ -11,15 +11,23 @@ from typing import Any
 
 import numpy as np
 
+from safe_envs.model.matching import difference
 from safe_envs.model.plants.calculus import tightened
 from safe_envs.model.plants.linear_cover import LinearCover
 from safe_envs.model.plants.tape import Tape
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
 from shield.core.enclosure import Program, applied_inputs, enclose_boxes
+from shield.methods.compose.covered import Covered, covered_problem
 from shield.verify.geometry import sides
 
 _SAMPLES = 2000
+
+
+def check(proof: Covered) -> Iterator[str]:
+    if what := difference(covered_problem(proof.problem, proof.cover), proof.inner.problem):
+        yield f"the proof is not about the linear cover: they differ in their {what}"
+    yield from check_cover(proof.problem, proof.cover, proof.inner.problem)
 
 
 def check_cover(problem: Problem, cover: LinearCover, linear: Problem) -> Iterator[str]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, erfc
 
-from safe_envs.model.noise import Gaussian, Noise
+from safe_envs.model.noise import Noise
 from safe_envs.support.arrays import Floats
 
 MASS_UNIT = 2**32
@@ -62,17 +62,15 @@ def _check_sum(terms: list[Any], trees: list[Any], noise: Noise) -> Iterator[str
     if trees:
         if len(trees) > 1 or any(term["mean"].any() or term["factor"].any() for term in terms):
             yield "noise that is known from samples cannot be split into independent terms"
-    elif not isinstance(noise, Gaussian):
+    elif (law := noise.gaussian) is None:
         yield "the proof takes the noise to be Gaussian, and the problem's is not"
     else:
-        deviation = np.sqrt(np.diag(noise.covariance))
+        deviation = np.sqrt(np.diag(law.covariance))
         mean = sum(term["mean"] for term in terms)
         covariance = sum(term["factor"] @ term["factor"].T for term in terms)
         if not (
-            (np.abs(mean - noise.mean) <= 1e-12 * np.abs(noise.mean)).all()
-            and (
-                np.abs(covariance - noise.covariance) <= 1e-8 * np.outer(deviation, deviation)
-            ).all()
+            (np.abs(mean - law.mean) <= 1e-12 * np.abs(law.mean)).all()
+            and (np.abs(covariance - law.covariance) <= 1e-8 * np.outer(deviation, deviation)).all()
         ):
             yield "the proof's Gaussian is not the problem's"
 

@@ -6,14 +6,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from safe_envs.model.noise import Gaussian, Noise, SampleTable
+from safe_envs.model.noise import Noise
 from safe_envs.model.problem import Part, Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
+from shield.methods.compose.proofs import Product
 from shield.verify.geometry import additive_box, sides
 
 # Sums of matrices agree to this share of their magnitudes; proofs pad by ten times as much.
 _SUMMING = 1e-12
+
+
+def check(proof: Product) -> Iterator[str]:
+    return check_parts(proof.problem, [proof.proofs[i].problem for i in proof.which], proof.which)
 
 
 def check_parts(problem: Problem, models: Sequence[Problem], which: Sequence[int]) -> Iterator[str]:
@@ -49,18 +54,9 @@ def _has_own_task(problem: Problem, part: Part, model: Problem) -> bool:
 
 
 def _has_own_noise(whole: Noise, axes: list[int], own: Noise, is_shared: bool) -> bool:
-    if isinstance(whole, Gaussian):
-        return (
-            isinstance(own, Gaussian)
-            and np.allclose(own.mean, whole.mean[axes], rtol=_SUMMING, atol=0)
-            and np.allclose(own.covariance, whole.covariance[axes][:, axes], rtol=_SUMMING, atol=0)
-        )
-    if isinstance(own, Gaussian):
-        return False
-    rows, own_rows = (n.rows if isinstance(n, SampleTable) else n.probe for n in (whole, own))
     # Columns that agree in a sampler's few stored draws may still differ in their tails.
-    is_known = isinstance(whole, SampleTable) or not is_shared
-    return is_known and np.array_equal(own_rows, rows[:, axes])
+    is_known = not is_shared or whole.gaussian is not None or whole.logged is not None
+    return is_known and own.matches(whole.select(axes))
 
 
 def _covers(problem: Problem, part: Part, model: Problem) -> bool:

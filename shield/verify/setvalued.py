@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.model.task import Task
@@ -45,8 +44,12 @@ def check(proof: Proof) -> list[str]:
 
 def _check_counts(problem: Problem, record: dict[str, Any]) -> Iterator[str]:
     """A cell's value is 1 up to step `latest`, and wherever at most `stay` steps are left."""
-    task, noise, edges = problem.task, problem.noise, [axis["edges"] for axis in record["axes"]]
-    if not isinstance(noise, Gaussian) or noise.covariance.any():
+    task, noise, edges = (
+        problem.task,
+        problem.noise.gaussian,
+        [axis["edges"] for axis in record["axes"]],
+    )
+    if noise is None or noise.covariance.any():
         yield "counts of steps prove nothing where there is noise"
         return
     shape, latest, stay = tuple(len(each) - 1 for each in edges), record["latest"], record["stay"]

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betainc, erfc
 
-from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
@@ -42,8 +41,7 @@ def check(proof: Proof) -> list[str]:
     problem, record = proof.problem, proof.record()
     noise = record["noise"]
     with np.errstate(all="ignore"):
-        is_exact = noise["samples"] == "exact"
-        faults = list(_check_gaussian(problem, record) if is_exact else _check_ranks(record))
+        faults = list(_check_ranks(record) if proof.samples else _check_gaussian(problem, record))
         for index, tube in enumerate(record["tubes"]):
             own = list(_check_region(problem, tube))
             chains = list(itertools.product(range(2), range(len(tube["offsets"]))))
@@ -72,8 +70,8 @@ def _check_ranks(record: Record) -> Iterator[str]:
 
 
 def _check_gaussian(problem: Problem, record: Record) -> Iterator[str]:
-    noise, stated = record["noise"], problem.noise
-    if not isinstance(stated, Gaussian):
+    noise, stated = record["noise"], problem.noise.gaussian
+    if stated is None:
         yield "the proof takes the noise to be Gaussian, and the problem's is not"
     elif (noise["mean"] != stated.mean).any() or (noise["covariance"] != stated.covariance).any():
         yield "the proof's Gaussian is not the problem's"
@@ -238,11 +236,11 @@ def _survival(
     """At least the chance that the noise is in its box and above each height along `direction`."""
     sizes = np.maximum(-noise["low"], noise["high"])
     heights = heights - ROUNDING * np.abs(direction) @ sizes
-    if noise["samples"] == "exact":
-        if not isinstance(problem.noise, Gaussian):
+    if "ranks" not in noise:
+        if (law := problem.noise.gaussian) is None:
             return np.ones(len(heights))
-        deviation = np.hypot.reduce(np.append(direction @ problem.noise.factor, 0.0))
-        return _normal_above(heights - direction @ problem.noise.mean, deviation)
+        deviation = np.hypot.reduce(np.append(direction @ law.factor, 0.0))
+        return _normal_above(heights - direction @ law.mean, deviation)
     axis, scale = noise["axes"][source], np.abs(direction).max()
     quantiles = scale * noise["quantiles"][source] + np.abs(direction - scale * axis) @ sizes
     top = np.maximum(direction * noise["low"], direction * noise["high"]).sum()

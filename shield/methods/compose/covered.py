@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from safe_envs.model.plants.linear_cover import MOST_BOXES, LinearCover
+from safe_envs.model.plants.linear_cover import MOST_BOXES, LinearCover, Uncoverable
 from safe_envs.model.plants.system import System
 from safe_envs.model.plants.uncertainty import Factor
 from safe_envs.model.problem import Problem
@@ -21,6 +22,7 @@ from shield.core.enclosure import applied_inputs
 from shield.core.proof import Proof, Record
 from shield.core.records import stored_array, stored_list
 from shield.core.slack.guard import ValueProof
+from shield.methods.compose.proofs import Composite, Restore
 from shield.methods.compose.regions import REGION_SHARES, operating_point
 
 
@@ -38,6 +40,13 @@ def _cover_within(problem: Problem, low: tuple[float, ...], high: tuple[float, .
         raise InputError("the region of a linear cover must overlap the safe set")
     inputs, origin = applied_inputs(problem), operating_point(problem)
     return LinearCover.of(plant.tape, plant.parameters, states, inputs, origin)
+
+
+def on_covers(problem: Problem, regions: list[Box]) -> Iterator[Problem]:
+    """The linear problem of each region that can be covered."""
+    for region in regions:
+        with contextlib.suppress(Uncoverable):
+            yield covered_problem(problem, cover_of(problem, region))
 
 
 def covered_problem(problem: Problem, cover: LinearCover) -> Problem:
@@ -58,20 +67,16 @@ def covered_problem(problem: Problem, cover: LinearCover) -> Problem:
 
 
 @dataclass(frozen=True, eq=False)
-class Covered(Proof):
+class Covered(Composite):
     """`inner` is a proof of `covered_problem(problem, cover)`, and so of `problem`."""
 
     problem: Problem
     cover: LinearCover
     inner: Any
+    kind, checker = "covered", "shield.verify.cover:check"
 
-    @property
-    def method(self) -> str:
-        return self.inner.method
-
-    @property
-    def risk(self) -> float:
-        return self.inner.risk
+    def children(self) -> list[Proof]:
+        return [self.inner]
 
     def values(self, states: Floats, steps: Ints) -> Floats:
         return self.inner.values(states, steps)
@@ -98,12 +103,10 @@ class Covered(Proof):
         return {**self.inner.details(), "linear_cover": region}
 
     def record(self) -> Record:
-        return {"kind": "covered", "cover": self.cover.record(), "proof": self.inner.record()}
+        return {"kind": self.kind, "cover": self.cover.record(), "proof": self.inner.record()}
 
     @classmethod
-    def from_record(
-        cls, problem: Problem, record: Record, restore: Callable[[Problem, Record], Proof]
-    ) -> Covered:
+    def from_record(cls, problem: Problem, record: Record, restore: Restore) -> Covered:
         tape, own, states = (
             problem.system.formulas.tape,
             record["cover"],

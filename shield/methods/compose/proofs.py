@@ -1,4 +1,4 @@
-"""Proofs made of proofs. Their risks add."""
+"""Proofs made of proofs."""
 
 from __future__ import annotations
 
@@ -24,24 +24,39 @@ _MEAN_POINTS = 2**16
 _START_PIECES = 64
 
 
+class Composite(Proof):
+    """A proof that is made of its `children`. Their risks add."""
+
+    kind: ClassVar[str]  # Its name in records.
+    checker: ClassVar[str]  # The function that lists its faults, other than its children's.
+    child_name: ClassVar[str] = ""  # What a fault calls one of several children.
+
+    @property
+    def method(self) -> str:
+        return self.children()[0].method
+
+    @property
+    def risk(self) -> float:
+        return sum(child.risk for child in self.children())
+
+
 @dataclass(frozen=True, eq=False)
-class Maximum(ValueProof):
+class Maximum(Composite, ValueProof):
     """The pointwise maximum of proofs for one problem.
 
     Each member's Q bounds the expectation of its own V, and so of the maximum.
     """
 
-    method: ClassVar[str] = "maximum"
-
     members: Sequence[ValueProof]
+    method = kind = "maximum"
+    checker, child_name = "shield.verify.dispatch:check_members", "member"
 
     @property
     def problem(self) -> Problem:
         return self.members[0].problem
 
-    @property
-    def risk(self) -> float:
-        return sum(member.risk for member in self.members)
+    def children(self) -> Sequence[ValueProof]:
+        return self.members
 
     def values(self, states: Floats, steps: Ints) -> Floats:
         return _largest([member.values(states, steps) for member in self.members])
@@ -95,7 +110,7 @@ class Maximum(ValueProof):
 
 
 @dataclass(frozen=True, eq=False)
-class Product(ValueProof):
+class Product(Composite, ValueProof):
     """`V = max(0, 1 - Σ (1 - V_i))` over the problem's parts, and likewise Q.
 
     Part `i` is proven by `proofs[which[i]]`. Parts share a proof only if their noise is known to
@@ -105,14 +120,10 @@ class Product(ValueProof):
     problem: Problem
     proofs: Sequence[ValueProof]
     which: Sequence[int]
+    kind, checker, child_name = "product", "shield.verify.product:check", "part proof"
 
-    @property
-    def method(self) -> str:
-        return self.proofs[0].method
-
-    @property
-    def risk(self) -> float:
-        return sum(proof.risk for proof in self.proofs)
+    def children(self) -> Sequence[ValueProof]:
+        return self.proofs
 
     @cached_property
     def _batches(self) -> list[tuple[ValueProof, Ints, Ints]]:
@@ -173,7 +184,7 @@ class Product(ValueProof):
 
     def record(self) -> Record:
         proofs = [proof.record() for proof in self.proofs]
-        return {"kind": "product", "proofs": proofs, "which": np.array(self.which, dtype=np.int64)}
+        return {"kind": self.kind, "proofs": proofs, "which": np.array(self.which, dtype=np.int64)}
 
     @classmethod
     def from_record(cls, problem: Problem, record: Record, restore: Restore) -> Product:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from safe_envs.model.noise import Gaussian, Noise
+from safe_envs.model.noise import Noise
 from safe_envs.model.problem import Problem
 from shield.core.method import Method, Rank
-from shield.core.proof import Record
 from shield.core.request import Request
 from shield.methods.funnel.proof import FunnelProof
 
@@ -19,29 +17,32 @@ _MOST_STATES = 100
 
 class Funnels(Method):
     name, proof, is_automatic = FunnelProof.method, FunnelProof, True
+    can_estimate = True
 
     def solve(self, request: Request) -> FunnelProof:
         from shield.methods.funnel.solver import solve
 
         return solve(request.problem, request.noise.evidence, request.risk)
 
-    def default_samples(self, noise: Noise) -> int | str:
-        return "exact" if isinstance(noise, Gaussian) else super().default_samples(noise)
+    def default_samples(self, noise: Noise) -> int:
+        return 0 if noise.gaussian else super().default_samples(noise)
 
     def rank(self, request: Request) -> Rank:
         return Rank(1, "it needs no grid")
 
-    def remedies(self, request: Request, wanted: float) -> list[str]:
-        from shield.methods.funnel.remedies import remedies
+    def would_reach(self, request: Request, bound: float) -> bool:
+        from shield.methods.funnel.estimates import has_plans
 
-        return remedies(request.problem, request.noise.evidence, wanted, request.samples_given)
+        return has_plans(request.problem, request.noise.evidence, bound)
 
-    def unseen_noise(self, request: Request, proof: FunnelProof, count: int) -> tuple[float, float]:
+    def advice(self, request: Request, wanted: float) -> list[str]:
+        from shield.methods.funnel.estimates import obstructions
+
+        return obstructions(request.problem, request.noise.evidence, wanted)
+
+    def unseen_noise(self, request: Request, proof: FunnelProof) -> tuple[float, float]:
         rate = 1 - proof.bounds[-1]
         return rate, rate
-
-    def sample_count(self, record: Record) -> Any:
-        return record["witnesses"].get("samples")
 
     def refusal(self, problem: Problem) -> str | None:
         system = problem.system

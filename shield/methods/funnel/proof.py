@@ -13,7 +13,7 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.batch import Batch
 from shield.core.lattice import spread_over
-from shield.core.proof import Record
+from shield.core.proof import Proof, Record
 from shield.core.work import in_parallel
 from shield.methods.funnel import kernels
 from shield.methods.funnel.guard import PlanGuard
@@ -26,14 +26,19 @@ _MEAN_POINTS = 2**11
 
 
 @dataclass(frozen=True, eq=False)
-class FunnelProof:
+class FunnelProof(Proof):
     method: ClassVar[str] = "funnel"
+    version: ClassVar[int] = 2
     problem: Problem
     risk: float
     planner: Planner
     bounds: Floats  # Of the rungs, rising.
     start_rung: int  # At which `planner.starts` covers the start box, or -1.
     witnesses: Record  # What only `verify` reads.
+
+    @property
+    def samples(self) -> int:
+        return count if isinstance(count := self.witnesses.get("samples"), int) else 0
 
     def search(self, states: Floats, steps: Ints, rows: Ints, kept: Kept) -> Floats:
         """The bounds of undecided `rows`. Each keeps the plan and the rung that gave its bound."""

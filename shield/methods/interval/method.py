@@ -11,7 +11,6 @@ from safe_envs.model.noise import Noise
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import vertex_refusal
 from shield.core.method import Method, grid_refusal
-from shield.core.proof import Record
 from shield.core.refinement import Progress, require_within
 from shield.core.request import Attempt, Request
 from shield.methods.interval.proof import IntervalProof
@@ -27,10 +26,8 @@ class Interval(Method):
 
     def solve(self, request: Request) -> IntervalProof:
         samples: Any = request.noise.evidence
-        return solve(request.problem, samples, request.risk, cells=request.cells, **request.options)
-
-    def sample_count(self, record: Record) -> int:
-        return int(record["weights"].sum())
+        options = {"cells": request.cells, "nominal": request.nominal, **request.options}
+        return solve(request.problem, samples, request.risk, **options)
 
     def refusal(self, problem: Problem) -> str | None:
         if problem.is_discrete:
@@ -57,7 +54,7 @@ class Interval(Method):
             stored = sizes["transitions"] * sizes["actions"] / max(sizes["pairs"], 1)
             require_within(request, _BYTES_PER_TRANSITION * growth * stored)
             noise = request.noise
-            if isinstance(count, int) and noise.origin is not None:
+            if noise.origin is not None:
                 noise = noise.redrawn(count * 2**index)
             progress.last = replace(share, cells=cells, noise=noise)
             attempt = self.attempt(progress.last)

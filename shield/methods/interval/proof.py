@@ -52,10 +52,11 @@ class IntervalProof(ValueProof):
     risk: float
     action_values: Floats
     size: int
+    method = "interval"
 
     @property
-    def method(self) -> str:
-        return "interval"
+    def samples(self) -> int:
+        return int(self.noise.weights.sum())
 
     @property
     def problem(self) -> Problem:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_count, as_floats, as_probability
@@ -41,8 +40,6 @@ def solve(
         merge_radius: Only samples this close are merged; 0 for none. By default a small share of
             a cell on each axis.
     """
-    if isinstance(samples, Gaussian):
-        raise InputError('the interval method counts samples, so they cannot be "exact"')
     rows, dimension = as_floats(samples, "samples"), problem.system.state_dimension
     if rows.ndim != 2 or rows.shape[1] != dimension:
         raise InputError(f"samples has shape {rows.shape}, expected (N, {dimension})")

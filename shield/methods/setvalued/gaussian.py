@@ -26,6 +26,7 @@ class GaussianPieces:
     factor: Floats
     z_low: Floats
     z_high: Floats
+    count, risk = 0, 0.0  # It rests on no sample.
 
     @classmethod
     def cut(cls, noise: Gaussian, halvings: int) -> GaussianPieces:
@@ -58,10 +59,6 @@ class GaussianPieces:
     def nothing(cls, dimension: int) -> GaussianPieces:
         none = np.zeros((1, 0))
         return cls(np.zeros(dimension), np.zeros((dimension, 0)), none, none)
-
-    @property
-    def risk(self) -> float:
-        return 0.0
 
     @property
     def low(self) -> Floats:

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from shield.core.grid import Grid
 from shield.core.method import Method, Rank, grid_refusal
 from shield.core.noise_source import unseen_loss
-from shield.core.proof import Proof, Record
+from shield.core.proof import Proof
 from shield.core.refinement import Progress, more_samples, require_within, sample_ladder
 from shield.core.request import Attempt, Request
 from shield.methods.setvalued.forecast import drift_ceiling, small_steps_advice
 from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.regridding import AUTO_WORK, NAMED_WORK, GridSearch
-from shield.methods.setvalued.sampled import Sampled
+from shield.methods.setvalued.sampled import Sampled, Trusted
 from shield.methods.setvalued.solver import (
     GridProof,
     checked_cells,
@@ -25,7 +24,6 @@ from shield.methods.setvalued.solver import (
     solve_on,
 )
 from shield.methods.setvalued.splitting import finer_grid
-from shield.methods.setvalued.trusted import Trusted
 
 _CUT_SHORT = (
     "The default grid was too much work to solve in full: give cells, which lifts the limit on "
@@ -46,10 +44,7 @@ class SetValued(Method):
         if request.may_regrid:
             search.refine_for_wide_noise()
         notes = {"grid_limit": _CUT_SHORT} if search.is_limited else {}
-        return Attempt(search.best, request.noise.count, notes)
-
-    def sample_count(self, record: Record) -> Any:
-        return record["covers"][0]["source"].get("count") if "covers" in record else None
+        return Attempt(search.best, notes)
 
     def refusal(self, problem: Problem) -> str | None:
         return grid_refusal(problem)
@@ -64,7 +59,7 @@ class SetValued(Method):
     def may_reach(self, request: Request, bound: float) -> bool:
         return super().may_reach(request, bound) and bound <= drift_ceiling(request.problem)
 
-    def remedies(self, request: Request, wanted: float) -> list[str]:
+    def advice(self, request: Request, wanted: float) -> list[str]:
         return small_steps_advice(request.problem)
 
     def refinements(self, request: Request, progress: Progress) -> Iterator[Attempt]:
@@ -77,7 +72,7 @@ class SetValued(Method):
             noise = known_by(rung.noise.evidence, rung.risk)
             proof = solve_on(problem, grid, noise) if number else _begun(request, noise).best
             grid = proof.grid
-            yield (attempt := Attempt(proof, rung.noise.count))
+            yield (attempt := Attempt(proof))
             if _lacks_samples(rung):
                 continue
             weak_rounds = 0
@@ -86,14 +81,13 @@ class SetValued(Method):
                 require_within(request, memory_needed(problem, finer.cells))
                 before, coverage = attempt, proof.coverage()
                 grid, proof = finer, solve_on(problem, finer, noise)
-                attempt = Attempt(proof, rung.noise.count)
+                attempt = Attempt(proof)
                 room = progress.note_finer_grid(before, attempt, coverage, proof.coverage())
                 weak_rounds = weak_rounds + 1 if room < request.shortfall(attempt) else 0
                 yield attempt
 
     def solve_again(self, request: Request, proof: GridProof) -> GridProof:
-        evidence = request.noise.evidence
-        noise = evidence if isinstance(evidence, Gaussian) else Trusted(evidence, request.risk)
+        noise = known_by(request.noise.evidence, request.risk, Trusted)
         return solve_on(request.problem, proof.grid, noise)
 
 
@@ -108,6 +102,6 @@ def _begun(request: Request, noise: Gaussian | Sampled) -> GridSearch:
 def _lacks_samples(request: Request) -> bool:
     """Whether more samples can be drawn, and unseen noise takes much of what the target allows."""
     count, allowed = request.noise.count, 1 - (request.target or 0)
-    if isinstance(count, str) or not more_samples(request, count):
+    if not more_samples(request, count):
         return False
     return unseen_loss(request.problem, count, request.risk) > allowed / 3

@@ -57,6 +57,14 @@ class SetValuedProof(ValueProof):
         return sum(each.risk for each in (*self.smoothing, self.cover))
 
     @property
+    def samples(self) -> int:
+        return max(each.source.count for each in (*self.smoothing, self.cover))
+
+    @property
+    def version(self) -> int:
+        return 2 if self.timeline else 1
+
+    @property
     def rows(self) -> Ints:
         """The row of each step."""
         return self.timeline.rows if self.timeline else np.arange(len(self.table))

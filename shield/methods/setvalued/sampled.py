@@ -77,3 +77,18 @@ class Sampled:
         weights = np.array(plan.blocks[1:], dtype=np.float64) ** power
         shares = np.append(_ROOT_SHARE, share * weights / (weights.sum() or 1.0))
         return SampleTree.grow(self.samples, plan, shares * self.risk * (1 - 1e-9))
+
+
+class _TrustedTree(SampleTree):
+    def masses(self) -> Floats:
+        return np.asarray(self.is_leaf * self.blocks / self.blocks[0])
+
+    def shares(self) -> Floats:
+        return np.asarray(self.blocks / self.blocks[np.maximum(self.parents, 0)])
+
+
+class Trusted(Sampled):
+    """Samples taken at their word, to estimate what more of them would give. It proves nothing."""
+
+    def _grow(self, plan: CutPlan, share: float, power: float) -> SampleTree:
+        return _TrustedTree(**vars(super()._grow(plan, share, power)))

@@ -42,8 +42,8 @@ _TIMING_SIZE = 2e7  # Cells times steps of the tables that may replace counts of
 GridProof = SetValuedProof | StepsProof
 
 
-def known_by(evidence: Evidence, risk: float) -> Gaussian | Sampled:
-    return evidence if isinstance(evidence, Gaussian) else Sampled(evidence, risk)
+def known_by(evidence: Evidence, risk: float, kind: type[Sampled] = Sampled) -> Gaussian | Sampled:
+    return evidence if isinstance(evidence, Gaussian) else kind(evidence, risk)
 
 
 def default_cells(problem: Problem) -> Sequence[int]:

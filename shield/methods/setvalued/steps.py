@@ -10,7 +10,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Bools, Floats, Ints
@@ -39,8 +38,7 @@ _LOOK_WORK = 12  # For one successor cell of a move.
 
 
 def counts_steps(problem: Problem, noise: object) -> bool:
-    is_still = isinstance(noise, Gaussian) and not noise.covariance.any()
-    return is_still and noise is problem.noise and not problem.system.is_linear
+    return noise is problem.noise and problem.noise.is_constant and not problem.system.is_linear
 
 
 def candidate_inputs(problem: Problem) -> Floats:
@@ -140,7 +138,7 @@ class StepsProof(ValueProof):
     @cached_property
     def _stepper(self) -> Stepper:
         problem, grid = self.problem, self.grid
-        mean: Floats = problem.noise.mean  # type: ignore[union-attr]
+        mean: Floats = problem.noise.arrays["mean"]
         rings = np.column_stack([grid.shape, grid.shape])
         for axis, low, high in problem.system.periods:
             inner = grid.edges[axis][1:-1]

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from safe_envs.model.problem import Problem
 from shield.core.method import Method, Rank
-from shield.core.proof import Record
 from shield.core.request import Request
 from shield.methods.tube.proof import TubeProof, refusal
 from shield.methods.tube.selection import forecast
@@ -18,9 +15,6 @@ class Tubes(Method):
 
     def solve(self, request: Request) -> TubeProof:
         return solve(request.problem, request.noise.evidence, request.risk, **request.options)
-
-    def sample_count(self, record: Record) -> Any:
-        return record["noise"]["samples"]
 
     def refusal(self, problem: Problem) -> str | None:
         return refusal(problem)
@@ -34,7 +28,7 @@ class Tubes(Method):
             request.problem, request.noise.evidence
         )
 
-    def unseen_noise(self, request: Request, proof: TubeProof, count: int) -> tuple[float, float]:
+    def unseen_noise(self, request: Request, proof: TubeProof) -> tuple[float, float]:
         """Its box of noise has only a share of the risk, and its losses add up."""
         rate = request.problem.task.horizon * proof.leak
         return min(rate, 1.0), rate

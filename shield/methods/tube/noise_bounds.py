@@ -38,7 +38,7 @@ class SampledNoise:
         count, size = samples.shape
         self._columns = np.ascontiguousarray(samples.T)
         self.box = Box(self._columns.min(axis=1), self._columns.max(axis=1))
-        self.leak = leak(samples.shape, risk)
+        self.risk, self.leak = risk, leak(samples.shape, risk)
         self._directions = directions
         # Counted from the top, and about evenly spaced in units of their own sampling error.
         spaced = np.sin(np.linspace(0, np.pi / 2, RANKS)) ** 2
@@ -101,7 +101,7 @@ class GaussianNoise:
     """The tails of a Gaussian that is known exactly."""
 
     def __init__(self, noise: Gaussian) -> None:
-        self._noise = noise
+        self._noise, self.risk = noise, 0.0
         radius = _DEVIATIONS * noise.deviation + ROUNDING * np.abs(noise.mean)
         self.box = Box(noise.mean - radius, noise.mean + radius)
         self.leak = float(4 * noise.dimension * ndtr(-_DEVIATIONS))

@@ -55,6 +55,10 @@ class TubeProof(ValueProof):
         laws = [np.column_stack([tube.plan.gain, tube.plan.u0]) for tube in tubes]
         self._laws = np.ascontiguousarray(laws)
 
+    @property
+    def samples(self) -> int:
+        return self._noise["samples"] if "ranks" in self._noise else 0
+
     def values(self, states: Floats, steps: Ints) -> Floats:
         return self._values(states, states, steps)[0]
 

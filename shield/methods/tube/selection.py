@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
+from shield.core.noise_source import as_gaussian
 from shield.core.proof import Evidence
 from shield.core.work import tracked
 from shield.methods.tube.candidates import candidate_plans, narrowed
@@ -57,9 +57,8 @@ def forecast(problem: Problem, evidence: Evidence) -> float:
     """1 if some plan looks good from the start box, 0 if none looks good anywhere."""
     if problem.task.horizon <= _STEPS or not problem.system.is_linear:
         return 1.0
-    if not isinstance(evidence, Gaussian):
-        evidence = Gaussian(np.atleast_2d(np.cov(evidence.T, bias=True)), evidence.mean(axis=0))
-    rng, noise = np.random.default_rng(0), (evidence.mean, evidence.covariance)
+    rng, law = np.random.default_rng(0), as_gaussian(evidence)
+    noise = law.mean, law.covariance
     points = np.vstack(
         [problem.task.initial.sample_corners(rng, 32), problem.domain.sample(rng, 96)]
     )

@@ -66,8 +66,7 @@ def solve(problem: Problem, evidence: Evidence, risk: float, *, plans: Any = Non
             build_tube(model, plan, chain, noise, source, cells)
             for plan, chain, source in zip(chosen, chains, sources, strict=True)
         ]
-    spent = 0.0 if isinstance(evidence, Gaussian) else float(risk)
-    return TubeProof(problem, spent, noise.leak, tubes, noise.record())
+    return TubeProof(problem, noise.risk, noise.leak, tubes, noise.record())
 
 
 def _noise_bounds(

@@ -11,6 +11,7 @@ from agents.cli import main
 from agents.controllers.reference import baseline_of
 from safe_envs import Box, Gaussian, InputError, Problem, System, Task
 from shield.core.method import Method, Rank
+from shield.core.proof import Proof
 from shield.methods import table
 
 # x' = x + u with no noise: whoever is safe stays so by holding still.
@@ -22,7 +23,7 @@ LINE = Problem(
 
 
 @dataclass
-class StillProof:
+class StillProof(Proof):
     problem: Problem
     reach: float
     method, risk = "still", 0.0
@@ -78,9 +79,6 @@ class Still(Method):
     def solve(self, request):
         return StillProof(request.problem, 1.5)
 
-    def sample_count(self, record):
-        return None
-
     def refusal(self, problem):
         return "holding still reaches no goal" if problem.task.goal else None
 
@@ -88,7 +86,7 @@ class Still(Method):
         return Rank(4, "the plant is at rest")
 
     def default_samples(self, noise):
-        return "exact"
+        return 0
 
 
 def check(proof):

@@ -191,7 +191,6 @@ def test_with_no_action_every_bound_is_0(options):
         ({"cells": 500_000}, "GB"),
         ({"samples": np.zeros((5, 3))}, "samples has shape"),
         ({"samples": np.zeros((0, 2))}, "number of samples"),
-        ({"samples": Gaussian(np.eye(2))}, "exact"),
         ({"risk": 0}, "risk"),
     ],
 )

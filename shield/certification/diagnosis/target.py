@@ -1,4 +1,4 @@
-"""What holds a bound back, estimated by solving again with one limit lifted at a time."""
+"""What keeps a bound from its target, found by solving again with one limit lifted at a time."""
 
 from __future__ import annotations
 
@@ -19,19 +19,17 @@ from shield.core.request import Attempt, Request
 from shield.core.work import OutOfTime
 
 
-def diagnose(method: Method, request: Request, best: Attempt, progress: Progress) -> dict[str, Any]:
+def limit_on(method: Method, request: Request, best: Attempt, progress: Progress) -> dict[str, Any]:
     """`limited_by` (grid, samples, parameter range or plant), `explanation` and any count."""
     problem, target, start = request.problem, request.target or 0.0, best.start
-    count, room = best.samples, progress.grid_room
+    count, room = best.proof.samples, progress.grid_room
     if flaw := flaw_in(problem.task):
         return _verdict("plant", flaw)
-    unseen, rate = (
-        (0.0, 0.0) if isinstance(count, str) else method.unseen_noise(request, best.proof, count)
-    )
+    unseen, rate = method.unseen_noise(request, best.proof) if count else (0.0, 0.0)
     trusted, nominal = _without_limits(method, progress.last or request, best, unseen)
     stopped = f" Refining was stopped by {progress.stopped_by}." if progress.stopped_by else ""
     loss, spare = trusted - start, trusted + room - target
-    if isinstance(count, int) and (trusted >= target or (spare >= 0 and loss > room)):
+    if count and (trusted >= target or (spare >= 0 and loss > room)):
         needed = _samples_needed(
             count, rate, max(loss - unseen, 0.0), max(trusted - target, spare / 2)
         )
@@ -83,7 +81,7 @@ def _without_limits(
     """The start bound with unlimited samples; then with no uncertainty either, if time allows."""
 
     def solved(problem: Problem) -> float:
-        proof = method.solve_again(replace(request, problem=problem), best.proof)
+        proof = method.solve_again(replace(request, problem=problem, nominal={}), best.proof)
         return proof.lowest(problem.task.initial)
 
     problem, start, can_trust = request.problem, best.start, method.can_trust_samples

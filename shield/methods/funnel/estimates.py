@@ -1,0 +1,49 @@
+"""Quick estimates for a diagnosis. No proof rests on this file."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from safe_envs.model.problem import Problem
+from shield.core.noise_source import as_gaussian, count_of, rounded_up
+from shield.core.proof import Evidence
+from shield.methods.funnel.equilibria import Equilibria
+from shield.methods.funnel.model import error_model
+from shield.methods.funnel.noise import StandIn
+from shield.methods.funnel.roadmap import build_roadmap, is_cut_off
+from shield.methods.funnel.sampled import LEAST_SAMPLES, Pilot
+from shield.methods.funnel.starts import covered_start
+from shield.methods.funnel.tuning import tuned_design
+
+_EFFORT = 0.06
+_UNSEEN_SAMPLES = 6.3  # Their share of all the samples is about the chance of unseen noise.
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def has_plans(problem: Problem, evidence: Evidence, wanted: float) -> bool:
+    """Whether a short search covers the start box, if samples were no fewer than needed."""
+    if isinstance(evidence, np.ndarray) and len(evidence) >= LEAST_SAMPLES:
+        noise = Pilot.of(evidence, problem.domain.radius).stand_in()
+    else:
+        noise = StandIn.exactly(as_gaussian(evidence))
+    design, gains = tuned_design(error_model(problem, noise.noise.mean), noise, _EFFORT)
+    if not design.responses.is_finite:
+        return False
+    planner = design.planner_for(noise, np.array([min(wanted, 1 - 1e-9)]))
+    return covered_start(planner, design, gains, _EFFORT)[1] >= 0
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def obstructions(problem: Problem, evidence: Evidence, wanted: float) -> list[str]:
+    """What no change to the plant would mend."""
+    lines, horizon = [], problem.task.horizon
+    needed = 1.3 * _UNSEEN_SAMPLES * horizon / max(1 - wanted, 1e-9)
+    if 0 < count_of(evidence) < needed and problem.noise.bound is None:
+        lines.append(
+            f"A bound of {wanted:g} over {horizon} steps takes about {rounded_up(needed):,} noise "
+            "samples, or a stated bound on the noise."
+        )
+    equilibria = Equilibria.of(error_model(problem, as_gaussian(evidence).mean))
+    if is_cut_off(equilibria, build_roadmap(equilibria, 0 * equilibria.model.rows.origin)):
+        lines.append("No way was found from the start box to a goal: the obstacles block it.")
+    return lines
