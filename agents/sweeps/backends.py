@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import tempfile
+import time
 import warnings
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures.process import BrokenProcessPool
@@ -15,7 +16,7 @@ from safe_envs.support.errors import InputError
 
 Finished = Generator[tuple[Job, Outcome], None, None]
 
-_SECONDS_TO_CONNECT = 10
+_SECONDS_TO_CONNECT, _SECONDS_TO_POLL = 10, 0.2
 _DIED = Outcome(error="its worker process died, perhaps for lack of memory")
 
 
@@ -73,18 +74,34 @@ def on_cluster(jobs: Sequence[Job], packed: Mapping[str, bytes], client: Any) ->
     """With Dask, whose scheduler hands a lost worker's jobs to the others."""
     from distributed import as_completed
 
-    if jobs and not client.nthreads():
-        warnings.warn("the scheduler has no workers yet: the sweep waits for some", stacklevel=2)
     with warnings.catch_warnings():
         # Dask would have large data scattered. But that is lost with the worker that holds it,
         # whereas a task's result is made again.
         warnings.filterwarnings("ignore", "Sending large graph")
         shared = {name: client.submit(bytes, each, pure=False) for name, each in packed.items()}
     running = {client.submit(perform, job, shared[job.subject], pure=False): job for job in jobs}
-    for future in as_completed(running, loop=client.loop):
+    finished = as_completed(running, loop=client.loop)
+    for left in range(len(running), 0, -1):
+        _wait_for_one(finished, client, left)
+        future = next(finished)
         try:
             outcome = future.result()
         except Exception as error:
             outcome = failure(error)
         future.release()  # Or workers would hold every run, and repeat it if they were lost.
         yield running[future], outcome
+
+
+def _wait_for_one(finished: Any, client: Any, left: int) -> None:
+    """Without workers a scheduler waits for ever, so say when it has none."""
+    had_workers = True
+    while not finished.has_ready():
+        has_workers = bool(client.nthreads())
+        if had_workers and not has_workers and not finished.has_ready():
+            warnings.warn(
+                f"the scheduler has no workers: the sweep is waiting for some, with {left:,} jobs "
+                "left",
+                stacklevel=3,
+            )
+        had_workers = has_workers
+        time.sleep(_SECONDS_TO_POLL)

@@ -5,22 +5,23 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_envs.model.periodic import shortest
+from safe_envs.model.log_checks import checked
+from safe_envs.model.log_checks.setting import Setting
+from safe_envs.model.periodic import periodic_task, shortest
 from safe_envs.model.plants.system import System, per_row
 from safe_envs.model.problem import Problem
+from safe_envs.model.sets import require_set
+from safe_envs.model.task import Task
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_floats, require_shape
-
-if TYPE_CHECKING:
-    from safe_envs.tables.log_file import Steps
-
-_LOST_ENDINGS = 0.25  # Times the root of the steps, so many could shift a sum by 6% of its band.
+from safe_envs.support.opening import within
+from safe_envs.tables.steps import Steps
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -39,6 +40,9 @@ class Log:
     inputs: Floats
     successors: Floats
     rows: Ints | None = None  # Of the file, counting its samples from 1.
+    _steps: Steps = field(init=False)
+    _task: Task | None = None  # That it was read for.
+    _warned: tuple[str, ...] = ()  # Of these, when it was read.
 
     def __init__(self, states: ArrayLike, inputs: ArrayLike, successors: ArrayLike) -> None:
         for name, given in (("states", states), ("inputs", inputs), ("successors", successors)):
@@ -49,6 +53,14 @@ class Log:
             object.__setattr__(self, name, array)
         require_shape(self.inputs, (len(self), self.inputs.shape[1]), "the log's inputs")
         require_shape(self.successors, self.states.shape, "the log's successors")
+        object.__setattr__(self, "_steps", Steps(self.states, self.inputs, self.successors))
+
+    @classmethod
+    def of(cls, steps: Steps, task: Task | None = None, warned: Sequence[str] = ()) -> Log:
+        log = cls(*steps[:3])
+        steps = Steps(log.states, log.inputs, log.successors, *steps[3:])
+        vars(log).update(rows=steps.rows, _steps=steps, _task=task, _warned=tuple(warned))
+        return log
 
     @classmethod
     def from_file(
@@ -61,14 +73,15 @@ class Log:
         time: str | int | None = None,
         decimal: str | None = None,
     ) -> Log:
-        """Read delimited text, or an `.xlsx`, `.mat` or `.npy` file.
+        """Read delimited text, or an `.xlsx`, `.mat`, `.npy` or `.npz` file.
 
         A row holds a state and the input applied there, and the next row its successor. No step is
-        made across a change of episode, a gap in time or a missing value.
+        made across a change of episode, a gap in time or a missing value. A warning counts the
+        rows that are left out.
 
         Args:
             path: The file.
-            problem: Gives the names of the states and the inputs.
+            problem: Names the states and the inputs. The log is checked against it.
             columns: The states and then the inputs, by heading or by position from 0.
             episode: The column that names the episode, if its heading does not say so.
             time: Likewise the clock.
@@ -79,17 +92,22 @@ class Log:
         if not isinstance(problem, Problem):
             raise InputError(f"problem must be a Problem, as safe_envs.load gives, got {problem!r}")
         names = problem.state_names, problem.input_names
-        steps = read_steps(path, *names, columns, episode, time, decimal)
-        if len(steps.gaps):
-            warnings.warn(
-                f"{os.fspath(path)}: no step is made across a gap in time or a missing value "
-                f"({len(steps.gaps):,} found, the first after row {steps.gaps[0]:,} of the data)",
-                stacklevel=2,
-            )
-        _warn_of_lost_endings(path, problem, steps)
-        log = cls(steps.states, steps.inputs, steps.successors)
-        object.__setattr__(log, "rows", steps.rows)
-        return log
+        steps, notes = read_steps(path, *names, columns, episode, time, decimal)
+        with within(os.fspath(path)):
+            steps, _, doubts = checked(steps, Setting.of(problem))
+        for note in (*notes, *doubts):
+            warnings.warn(f"{os.fspath(path)}: {note}", stacklevel=2)
+        return cls.of(steps, problem.task, doubts)
+
+    def checked(self, setting: Setting, category: type[Warning] = UserWarning) -> Log:
+        """The steps to learn from. It warns the caller's caller of anything new that is amiss."""
+        return self._checked(setting, category)[0]
+
+    def _checked(self, setting: Setting, category: type[Warning]) -> tuple[Log, Ints]:
+        steps, places, doubts = checked(self._steps, setting)
+        for doubt in (each for each in doubts if each not in self._warned):
+            warnings.warn(doubt, category, stacklevel=4)
+        return self if steps is self._steps else self.of(steps, setting.task, doubts), places
 
     def __len__(self) -> int:
         return len(self.states)
@@ -98,20 +116,11 @@ class Log:
         return f"Log(steps={len(self)}, states={self.states.shape[1]})"
 
     def place_of(self, step: int) -> str:
-        if self.rows is None:
-            return f"step {step:,} (counting from 0)"
-        return f"the step from row {self.rows[step]:,} of the data"
+        return self._steps.place_of(step)
 
     def idle(self) -> Bools:
-        """The rows that are no steps: an env ends an episode that starts decided without moving.
-
-        A plant that only seems to stand still has moved to that state, or moves on from it.
-        """
-        still = np.asarray((self.states == self.successors).all(axis=1))
-        if still.any():
-            visited = np.vstack([self.states[~still], self.successors[~still]])
-            still[still] = ~np.isin(_as_keys(self.states[still]), _as_keys(visited))
-        return still
+        """The rows that stand still, at a state that no step leads to or from."""
+        return self._steps.is_lone()
 
     def residuals(self, system: System, point: Floats) -> Floats:
         """Each successor less the plant's step at `point`; on a periodic axis, the short way."""
@@ -119,9 +128,15 @@ class Log:
         moved = system.plant.step(system.wrap(self.states), self.inputs, coefficients)
         return shortest(self.successors - moved, system.periods)
 
-    def noise(self, system: System, parameters: Any, disturbance: Any) -> Floats:
+    def noise(self, system: System, parameters: Any, disturbance: Any, task: Any) -> Floats:
         """The rows of `SampleTable.from_log`, which documents the arguments."""
-        require_log(self, system)
+        if not isinstance(system, System):
+            raise InputError(f"system must be a System, got {type(system).__name__}")
+        if task is not None:
+            if not isinstance(task, Task):
+                raise InputError(f"task must be a Task, got {type(task).__name__}")
+            require_set(task.safe, "safe", system.state_dimension)
+            task = periodic_task(task, system.periods) if system.periods else task
         given = {} if parameters is None else parameters
         point = system.pin(system.nominal_point[None], given)[0]
         missing = [each.name for each in system.parameters if each.name not in given]
@@ -139,34 +154,12 @@ class Log:
                 "leave it out of the system"
             )
         push = system.disturbance.centre if disturbance is None else disturbance
-        noise = self.residuals(system, point) - per_row(push, self.states.shape, "disturbance")
-        return np.asarray(noise[~self.idle()])
+        log, places = self._checked(Setting.of_system(system, task or self._task), UserWarning)
+        pushes = per_row(push, self.states.shape, "disturbance")[places]
+        return np.asarray(log.residuals(system, point) - pushes)
 
 
-def _as_keys(rows: Floats) -> Any:
-    return np.ascontiguousarray(rows + 0.0).view(f"V{rows.itemsize * rows.shape[1]}").ravel()
-
-
-def _warn_of_lost_endings(path: str | os.PathLike[str], problem: Problem, steps: Steps) -> None:
-    """Rows of (state, action, done) lack each last step, whose noise is what ended the episode."""
-    at = np.minimum(steps.open_lengths, problem.task.horizon - 1)
-    count = np.count_nonzero(
-        ~np.logical_or(*problem.task.outcome(problem.system.wrap(steps.open_ends), at))
-    )
-    if count > max(1, _LOST_ENDINGS * len(steps.states) ** 0.5):
-        warnings.warn(
-            f"{os.fspath(path)}: {count:,} episodes stop early, on an input whose successor is "
-            "missing. If they ended for where it led, what is learnt from the log is biased and "
-            "its confidence does not hold: add a row with each last state. If not, leave those "
-            "inputs blank",
-            stacklevel=3,
-        )
-
-
-def require_log(log: Any, system: Any) -> None:
+def require_log(log: Any) -> Log:
     if not isinstance(log, Log):
         raise InputError(f"log must be a safe_envs.Log, got {type(log).__name__}")
-    if not isinstance(system, System):
-        raise InputError(f"system must be a System, got {type(system).__name__}")
-    require_shape(log.states, (len(log), system.state_dimension), "the log's states")
-    require_shape(log.inputs, (len(log), system.input_dimension), "the log's inputs")
+    return log

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from safe_envs.model.plants.system import System
 from safe_envs.model.sets import Box, require_box
+from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats, are_close, loop_order
 from safe_envs.support.errors import InputError, as_floats, require_shape, unknown
 from safe_envs.support.portable import Portable
@@ -90,7 +91,7 @@ class Noise(ABC):
 class Steps(Protocol):
     """A `Log`, which is read against a problem and so cannot be imported here."""
 
-    def noise(self, system: System, parameters: Any, disturbance: Any) -> Floats: ...
+    def noise(self, system: System, parameters: Any, disturbance: Any, task: Any) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -217,6 +218,7 @@ class SampleTable(Noise):
         parameters: Mapping[str, Any] | None = None,
         *,
         disturbance: ArrayLike | None = None,
+        task: Task | None = None,
     ) -> SampleTable:
         """What a log's steps leave unexplained.
 
@@ -225,10 +227,11 @@ class SampleTable(Noise):
             system: Its model.
             parameters: The true value of each parameter while the log was made.
             disturbance: Its true value, or one for each step, if the system leaves it open.
+            task: What ended the log's episodes, if the log was not read for a problem.
         """
         if not isinstance(log, Steps):
             raise InputError(f"log must be a safe_envs.Log, got {type(log).__name__}")
-        return cls(log.noise(system, parameters, disturbance))
+        return cls(log.noise(system, parameters, disturbance, task))
 
     @property
     def logged(self) -> Floats:

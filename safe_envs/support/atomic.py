@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import glob
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from safe_envs.support.errors import InputError
+
+_SECONDS_TO_KEEP = 3600  # A younger draft may belong to a process that is still writing it.
 
 
 @contextlib.contextmanager
@@ -31,8 +35,17 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         with contextlib.suppress(OSError):
             shutil.copymode(target, draft)
         os.replace(draft, target)
+        remove_old_drafts(target.parent, glob.escape(target.name[:40]))
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def remove_old_drafts(folder: Path, pattern: str) -> None:
+    """Those that killed processes left, of files whose first 40 characters match `pattern`."""
+    with contextlib.suppress(OSError):
+        for draft in folder.glob(f".{pattern}.{'[0-9a-f]' * 12}.tmp"):
+            if time.time() - draft.stat().st_mtime > _SECONDS_TO_KEEP:
+                draft.unlink()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from array import array
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TextIO
 
 import numpy as np
@@ -21,12 +21,12 @@ _BLOCK = 2**16  # Characters.
 _NO_LETTERS = bytes(byte for byte in range(256) if not bytes([byte]).isalpha())
 
 
-def read_layout(
-    text: TextIO, decimal: str | None, dimension: int | None, delimiter: str | None
+def layout_of(
+    lines: Iterable[Line], decimal: str | None, dimension: int | None, delimiter: str | None
 ) -> Layout:
     remaining = itertools.count(_HEAD_LINES, -1)
-    lines = (line for block in _blocks(text, 1) for line in _lines(*block))
-    head = itertools.takewhile(lambda line: is_comment(line[1]) or next(remaining), lines)
+    filled = (line for line in lines if not is_blank(line[1]))
+    head = itertools.takewhile(lambda line: is_comment(line[1]) or next(remaining), filled)
     return find_layout(list(head), decimal, dimension, delimiter)
 
 
@@ -36,7 +36,7 @@ def read_columns(
     """The numbers in some columns, one sample to a row. With `holes`, a missing one is NaN."""
     mark = decimal or _decimal_mark(text, layout, columns)
     values, summaries, last = array("d"), _Summaries(layout, columns), None
-    for count, (start, lines) in enumerate(_blocks(text, layout.first_line), 1):
+    for count, (start, lines) in enumerate(blocks(text, layout.first_line), 1):
         numbers = _plain_numbers(lines, layout, columns, mark)
         if numbers is None:
             for number, line in _samples(start, lines):
@@ -69,7 +69,7 @@ def read_columns(
 
 def read_labels(text: TextIO, layout: Layout, column: int) -> list[str]:
     """One column's cells as they are written."""
-    lines = (line for block in _blocks(text, layout.first_line) for line in _samples(*block))
+    lines = (line for block in blocks(text, layout.first_line) for line in _samples(*block))
     return [_row(*line, layout, column)[column].strip() for line in lines]
 
 
@@ -119,7 +119,7 @@ def _row(number: int, line: str, layout: Layout, last: int) -> list[str]:
     return row
 
 
-def _blocks(text: TextIO, first: int) -> Iterator[tuple[int, list[str]]]:
+def blocks(text: TextIO, first: int) -> Iterator[tuple[int, list[str]]]:
     """The lines from number `first` on, many at a time, with the number of the first of them."""
     text.seek(0)
     number = 1
@@ -191,8 +191,8 @@ def _decimal_mark(text: TextIO, layout: Layout, columns: Sequence[int]) -> str:
     def has_mark(line: str) -> bool:
         return "." in line or ("," in line and (layout.delimiter != "," or '"' in line))
 
-    blocks = (block for block in _blocks(text, layout.first_line) if has_mark("".join(block[1])))
-    for number, line in (line for block in blocks for line in _samples(*block)):
+    marked = (block for block in blocks(text, layout.first_line) if has_mark("".join(block[1])))
+    for number, line in (line for block in marked for line in _samples(*block)):
         row = cells.split(line, layout.delimiter)
         for cell in (cells.tidy(row[column]) for column in columns if column < len(row)):
             marks = [mark for mark in ".," if cells.value_of(cell, mark) is not None]

@@ -1,4 +1,4 @@
-"""Excel's and MATLAB's files, through the libraries that know them."""
+"""Excel's workbooks, through the library that knows them."""
 
 from __future__ import annotations
 
@@ -10,15 +10,13 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-import numpy as np
-
 from safe_envs.support.errors import InputError
 from safe_envs.support.limits import require_memory
 from safe_envs.tables.cells import is_number
 
 
 @contextlib.contextmanager
-def _reading(failure: str) -> Iterator[None]:
+def reading(failure: str) -> Iterator[None]:
     """On a damaged file the libraries raise errors of every kind."""
     try:
         with warnings.catch_warnings():
@@ -34,11 +32,9 @@ def sheet_as_text(stream: BinaryIO) -> io.StringIO:
     """The one visible sheet that holds a table of numbers, with a line of tabs for each row."""
     import openpyxl
 
-    with _reading(
-        "the file is an archive, or a spreadsheet that is not a whole .xlsx: save as CSV"
-    ):
+    with reading("the file is an archive, or a spreadsheet that is not a whole .xlsx: save as CSV"):
         size = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
-        require_memory(4 * size, "reading the workbook", "save the sheet as CSV")
+        require_memory(6 * size, "reading the workbook", "save the sheet as CSV")
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         sheets = {s.title: _lines(s) for s in book.worksheets if s.sheet_state == "visible"}
     filled = [title for title, (_, rows) in sheets.items() if rows]
@@ -54,37 +50,14 @@ def sheet_as_text(stream: BinaryIO) -> io.StringIO:
 
 def _lines(sheet: Any) -> tuple[io.StringIO, int]:
     """The sheet's text, and how many of its rows hold a number."""
-    text, rows = io.StringIO(), 0
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    text, rows, lines = io.StringIO(), 0, []
     sheet.reset_dimensions()  # Some programs declare too few rows.
     for row in sheet.iter_rows(values_only=True):
         texts = ["" if cell is None else " ".join(str(cell).split()) for cell in row]
-        rows += any(map(is_number, texts))
-        writer.writerow(texts if any(texts) else [])
+        rows += any(is_number(cell) or cell.startswith("[") for cell in texts)
+        lines.append(texts if any(texts) else [])
+    # A sheet does not store the blank cells that end a row.
+    width = max(map(len, lines), default=0)
+    padded = (line and line + [""] * (width - len(line)) for line in lines)
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(padded)
     return text, rows
-
-
-def matlab_arrays(stream: BinaryIO) -> dict[str, Any]:
-    """The real vectors and matrices, also within structs. Scalars are taken for settings."""
-    from scipy.io import loadmat
-
-    if stream.read(10) == b"MATLAB 7.3":
-        raise InputError("the file is in MATLAB's format 7.3: write it with save(..., '-v7')")
-    stream.seek(0)
-    with _reading("the MATLAB file is damaged"):
-        arrays = dict(_arrays(loadmat(stream, simplify_cells=True), ""))
-    if not arrays:
-        raise InputError(
-            "the MATLAB file holds no real vector or matrix: save a table or a timeseries as a "
-            "plain array, as table2array gives it"
-        )
-    return arrays
-
-
-def _arrays(struct: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    for name, value in struct.items():
-        if isinstance(value, dict):
-            yield from _arrays(value, f"{prefix}{name}.")
-        elif isinstance(value, np.ndarray) and not name.startswith("__"):
-            is_table = value.dtype.kind in "iuf" and value.size > 1 and value.ndim <= 2
-            yield from [(prefix + name, value)] * is_table

@@ -21,12 +21,26 @@ _NOISE_LETTERS = {"w", "e", "d", "n", "δ", "η", "delta", "eta"}
 # Between spaces, a title such as "Speed log" can pass for a header.
 _TITLE_WORDS = {"log", "logs", "data", "test", "samples", "measurements", "recording"}
 _CLOCK = re.compile(
-    r"(elapsed|sim|unix|utc|wall|local|sample)?"
-    r"(time(stamp|step)?|date(time)?|elapsed|epoch|episode|index|idx|unnamed\d+|zeit|datum|temps)"
+    r"(elapsed|sim|unix|utc|wall|local|sample|header)?"
+    r"(time(stamp|step)?|date(time)?|elapsed|epoch|episode|index|idx|unnamed\d+|zeit|datum|temps"
+    r"|stamp|tout|millis|micros|nanos|uptime|clock|seq(uence)?)"
     r"(utc|local|id|index)?"
 )
 # These may be a signal's too, as T is a temperature's.
 _COUNTER = re.compile(r"[tkins]|ms|ts|sec(ond)?s?|step|sample|id|no|nr|run|trial|frame|row|tick")
+RUN = (
+    r"(ep(s|isode)?|run|trial|experiment|flight|segment|traj(ectory)?|rollout|lap|env|test|versuch"
+    r"|session)"
+)
+_RUN_TITLE = re.compile(
+    rf"[\W_]*((new|next|start( of)?|begin|end( of)?) )?({RUN}|reset)[ _:=#]*(\d+\b[^,;\t]*)?\W*",
+    re.IGNORECASE,
+)
+
+
+def starts_run(line: str) -> bool:
+    """Whether a line is a title such as `# episode 2`."""
+    return len(line) < 200 and bool(_RUN_TITLE.fullmatch(line))
 
 
 @functools.lru_cache(2048)

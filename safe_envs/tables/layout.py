@@ -61,8 +61,9 @@ def find_layout(
         raise InputError(f"no rows of numbers: line {number} reads {cells.quoted(text.strip())}")
     width = Counter(map(_used, reversed(numeric))).most_common(1)[0][0]
     first = _first_sample(rows, width)
-    above = [line for line in head if line[0] < first]
-    names = _names(above, delimiter, width)
+    above = [line for line in head if line[0] < first and not headings.starts_run(line[1])]
+    uncommented = [line for line in above if not is_comment(line[1])]
+    names = _names(above, delimiter, width) or _names(uncommented, delimiter, width)
     samples = [row for number, row in rows.items() if number >= first]
     if not names and _is_numbered_header(samples, first):
         names, samples, first = samples[0], samples[1:], first + 1

@@ -10,16 +10,15 @@ import numpy as np
 
 from safe_envs.support.errors import InputError
 from safe_envs.tables import cells, headings
+from safe_envs.tables.clocks import usual_tick
 from safe_envs.tables.table import Table
 
 _CHOOSE = "list the states' columns and then the inputs' with columns = [...] or --columns"
-_EPISODE = re.compile(
-    r"(ep(isode)?|run|trial|experiment|flight|segment|traj(ectory)?|rollout|lap|env|test|versuch)"
-    r"(id|no|nr|num(ber)?|index|idx|name)?"
-)
-_ENDING = re.compile(r"(is)?(done|terminated|truncated|terminal)")
+_EPISODE = re.compile(rf"{headings.RUN}(id|no|nr|num(ber)?|index|idx|name)?")
+_ENDING = re.compile(r"(is|episode)?(done|terminat(ed|ion)|truncat(ed|ion)|terminal|timeout)s?")
+_START = re.compile(r"(episode|ep)starts?|isfirst|newepisode")
 _INPUT = re.compile(r"(u|in|input|act(ion)?|control|ctrl|command|cmd)s?\d*|a\d+")
-_EXTRA = re.compile(r"reward|return|cost|intervened|(is)?success")
+_EXTRA = re.compile(r"(reward|return|cost)s?|intervened|(is)?success")
 _NEXT = re.compile(r"(?i)^(next|successor)[ _.]*|[ _.]*(next|'|\[k ?\+ ?1\])(?=\s*($|[(\[]))")
 
 
@@ -30,6 +29,8 @@ class LogColumns(NamedTuple):
     episodes: list[int]
     clocks: list[int]
     endings: list[int]  # Flags on the last row of an episode.
+    starts: list[int]  # Flags on the first.
+    spare: list[int]  # Those whose headings say nothing.
 
 
 def log_columns(
@@ -59,7 +60,9 @@ def log_columns(
         found = [at for at, name in free.items() if pattern.fullmatch(_stem(name))]
         return [at for at in found if free.pop(at)]
 
-    episodes, endings = episodes or take(_EPISODE), take(_ENDING)
+    named, endings = take(_EPISODE), take(_ENDING)
+    episodes = episodes or named
+    starts = take(_START)
     take(_EXTRA)
     stamps = [at for at, name in free.items() if headings.is_clock(name)]
     signals = [at for at in table.numeric if at in free and at not in stamps]
@@ -67,13 +70,14 @@ def log_columns(
     # A spare column with no heading, or with one such as t or k, is a clock if it acts like one.
     maybe = [at for at in signals if not free[at] or headings.may_be_clock(free[at])]
     stamps += [at for at in maybe if spare > 0 and _ticks(table, at)][:spare]
+    unknown = _without(free, stamps)
     free = {at: free[at] for at in signals if at not in stamps}
     if not chosen:
         chosen = _signals(free, states, inputs, own, pushed)
     successors = chosen[width:] or _named(later, [header[at] for at in chosen[:size]])
-    return LogColumns(
-        chosen[:size], chosen[size:width], successors, episodes, clocks or stamps, endings
-    )
+    read, flags = (chosen[:size], chosen[size:width], successors), (endings, starts)
+    left = list(_without(unknown, chosen))
+    return LogColumns(*read, episodes, clocks or stamps, *flags, left)
 
 
 def _signals(
@@ -140,8 +144,7 @@ def _stem(heading: str) -> str:
 
 
 def _ticks(table: Table, column: int) -> bool:
-    """Whether most rows lie about one and the same step after the last."""
-    steps = np.diff(table.numbers([column], holes=True)[:, 0])
-    steps = steps[np.isfinite(steps) & (steps != 0)]
-    usual = np.median(steps) if len(steps) else 0.0
-    return bool(usual and np.mean(abs(steps - usual) < abs(usual) / 2) >= 0.75)
+    try:
+        return bool(usual_tick(np.diff(table.numbers([column], holes=True)[:, 0]), ties=True))
+    except InputError:  # It holds words too.
+        return False

@@ -101,8 +101,9 @@ def _by_position(table: Table, dimension: int | None) -> tuple[list[int], Floats
         for name, own in table.variables.items()
         if own[0] in chosen and not (headings.may_be_clock(name) and len(own) == 1 < len(chosen))
     ]
-    if len(variables) > 1:
-        raise InputError(f"the file has the variables {', '.join(variables)}: {_CHOOSE}")
+    if len(variables) > 1 or table.unread:
+        listed = [*variables, *(f"{name} (no plain array)" for name in table.unread)]
+        raise InputError(f"the file has the variables {', '.join(listed)}: {_CHOOSE}")
     chosen = list(table.variables[variables[0]]) if variables else chosen
     rows, kept = table.numbers(chosen), list(range(len(chosen)))
     for place, column in enumerate(chosen):

@@ -5,20 +5,23 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import re
+import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, BinaryIO, TextIO
-
-import numpy as np
 
 from safe_envs.support import npy
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_count, unknown
 from safe_envs.support.limits import MAX_NOISE_FILE_BYTES
-from safe_envs.support.opening import as_text, opened
-from safe_envs.tables import headings
-from safe_envs.tables.delimited import read_columns, read_labels, read_layout
-from safe_envs.tables.foreign import matlab_arrays, sheet_as_text
+from safe_envs.support.opening import as_text, opened, within
+from safe_envs.tables import cells, headings
+from safe_envs.tables.arrays import Columns, Variable
+from safe_envs.tables.delimited import read_columns, read_labels
+from safe_envs.tables.foreign import reading, sheet_as_text
+from safe_envs.tables.matlab import matlab_variables
+from safe_envs.tables.records import NO_SEAMS, Seams, mended
 
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old or a protected Excel workbook",
@@ -36,6 +39,8 @@ class Table:
         `holes=True`, a missing one is NaN.
     labels: Reads one column as text.
     variables: The columns of each of a MATLAB file's arrays. Their order means nothing.
+    unread: Its variables that may hold numbers, in a form that cannot be read.
+    seams: Where a log's rows may not follow one another.
     """
 
     headers: list[list[str]]
@@ -43,6 +48,12 @@ class Table:
     numbers: Callable[..., Floats]
     labels: Callable[[int], list[str]]
     variables: dict[str, range]
+    unread: list[str]
+    seams: Seams
+
+    def name_of(self, column: int) -> str:
+        heading = self.headers[0][column]
+        return cells.quoted(heading) if heading else f"{column} (counting from 0)"
 
     def positions(self, columns: Sequence[Any]) -> list[int]:
         """Of columns that are given by name, or by position from 0."""
@@ -58,19 +69,27 @@ class Table:
             if position >= len(names):
                 raise InputError(f"there is no column {position}: the last is {len(names) - 1}")
             return [position]
-        if column in self.variables:
-            return self.variables[column]
+        fields = [path for path in self.variables if path.endswith(f".{column}")]
+        if column in self.variables or len(fields) == 1:
+            return self.variables.get(column) or self.variables[fields[0]]
+        entry = re.compile(rf"{re.escape(column)}\[\d+\]")
+        if column not in names and (vector := [i for i, n in enumerate(names) if entry.match(n)]):
+            return vector
         for header in self.headers:
             if found := headings.columns_named(header, [column], headings.PLAINLY):
                 return found
             if any(headings.closeness(name, column) >= headings.PLAINLY for name in header):
                 raise InputError(f"several columns are named {column!r}: give positions")
-        raise unknown("column", column, filter(None, names))
+        raise unknown("column", column, filter(None, self.variables or names))
 
 
 @contextlib.contextmanager
 def open_table(
-    path: str | os.PathLike[str], decimal: str | None = None, width: int | None = None
+    path: str | os.PathLike[str],
+    decimal: str | None = None,
+    width: int | None = None,
+    *,
+    is_log: bool = False,
 ) -> Iterator[Table]:
     """Errors within the block get the file's name. `width` is how many columns are wanted."""
     if decimal not in (None, ".", ","):
@@ -82,14 +101,17 @@ def open_table(
             if start.startswith(magic):
                 raise InputError(f"the file is {kind}: save it as CSV, .xlsx or .npy")
         if start.startswith(npy.MAGIC):
-            yield _of_arrays({"": npy.read_array(stream, os.fstat(stream.fileno()).st_size)})
+            array = npy.read_array(stream, os.fstat(stream.fileno()).st_size)
+            yield _of_arrays([Variable("", "", [array])], is_log)
         elif _is_matlab(start, stream):
-            yield _of_arrays(matlab_arrays(stream))
+            yield _of_arrays(matlab_variables(stream), is_log)
+        elif start.startswith(b"PK\x03\x04") and b".npy" in start:
+            yield _of_arrays(_numpy_variables(stream), is_log)
         elif start.startswith(b"PK\x03\x04"):
-            yield _of_text(sheet_as_text(stream), decimal, width, "\t")
+            yield _of_text(sheet_as_text(stream), decimal, width, "\t", is_log)
         else:
             with as_text(stream) as text:
-                yield _of_text(text, decimal, width)
+                yield _of_text(text, decimal, width, None, is_log)
 
 
 def _is_matlab(start: bytes, stream: BinaryIO) -> bool:
@@ -98,10 +120,24 @@ def _is_matlab(start: bytes, stream: BinaryIO) -> bool:
     return is_old or (start.startswith(b"MATLAB") and start[126:] in (b"IM", b"MI"))
 
 
+def _numpy_variables(stream: BinaryIO) -> list[Variable]:
+    """Of an `.npz` file. Scalars are taken for settings."""
+    found = []
+    with reading("the .npz file is damaged"), zipfile.ZipFile(stream) as archive:
+        for member in archive.infolist():
+            name = member.filename.removesuffix(".npy")
+            with within(name), archive.open(member) as inner:
+                array = npy.read_array(inner, member.file_size)
+            found += [Variable(name, name, [array])] * (array.size > 1)
+    if not found:
+        raise InputError("the .npz file holds no vector or matrix")
+    return found
+
+
 def _of_text(
-    text: TextIO, decimal: str | None, width: int | None, delimiter: str | None = None
+    text: TextIO, decimal: str | None, width: int | None, delimiter: str | None, is_log: bool
 ) -> Table:
-    layout = read_layout(text, decimal, width, delimiter)
+    text, layout, seams = mended(text, decimal, width, delimiter, is_log)
     numeric = [column for column in layout.filled if column not in layout.remarks]
     return Table(
         [layout.names, *layout.other_names],
@@ -109,35 +145,14 @@ def _of_text(
         functools.partial(read_columns, text, layout, decimal),
         functools.partial(read_labels, text, layout),
         {},
+        [],
+        seams,
     )
 
 
-def _of_arrays(arrays: dict[str, Any]) -> Table:
-    names: list[str] = []
-    columns: list[Any] = []
-    variables = {}
-    for name, array in arrays.items():
-        if array.ndim not in (1, 2) or array.size == 0 or array.dtype.kind == "b":
-            raise InputError(
-                f"the array is {array.dtype} of shape {array.shape}, expected (N, states)"
-            )
-        own = list(array.reshape(len(array), -1).T)
-        if name:
-            variables[name] = range(len(names), len(names) + len(own))
-        names += [name if len(own) == 1 else ""] * len(own)
-        columns += own
-
-    def numbers(chosen: Sequence[int], holes: bool = False) -> Floats:
-        if len(lengths := sorted({len(columns[each]) for each in chosen})) > 1:
-            raise InputError(f"the variables have different lengths: {lengths[0]}, {lengths[-1]}")
-        with np.errstate(all="ignore"):
-            rows = np.stack([columns[each] for each in chosen], axis=1, dtype=np.float64)
-        faults = np.isinf(rows) if holes else ~np.isfinite(rows)
-        for row in np.flatnonzero(faults.any(axis=1))[:1]:
-            raise InputError(f"row {row} (counting from 0) holds NaN or infinity")
-        return rows
-
-    def labels(column: int) -> list[str]:
-        return list(map(str, columns[column].tolist()))
-
-    return Table([names], list(range(len(names))), numbers, labels, variables)
+def _of_arrays(variables: list[Variable], is_log: bool) -> Table:
+    found = Columns(variables, is_log)
+    numeric, seams = list(range(len(found.names))), NO_SEAMS._replace(runs=found.starts)
+    return Table(
+        [found.names], numeric, found.numbers, found.labels, found.variables, found.unread, seams
+    )

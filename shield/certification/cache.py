@@ -18,6 +18,7 @@ from safe_envs.files.problem_record import problem_record
 from safe_envs.model.matching import difference
 from safe_envs.model.noise import Sampler
 from safe_envs.model.problem import Problem
+from safe_envs.support.atomic import remove_old_drafts
 from safe_envs.support.errors import InputError
 from shield.certification.certificate import Certificate, load
 from shield.certification.certify import certify
@@ -81,6 +82,7 @@ def _release() -> str:
 
 def _prune(folder: Path) -> None:
     """Keep those that were used last. Only files that are named as ours are touched."""
+    remove_old_drafts(folder, "[0-9a-f]" * 40)
     ours = folder.glob("[0-9a-f]" * 64 + _SUFFIX)
     for path in sorted(ours, key=os.path.getmtime)[:-_MOST_KEPT]:
         path.unlink()

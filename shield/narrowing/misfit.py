@@ -19,12 +19,17 @@ _FAR, _POOR = 6.0, 1.2  # In standard deviations: of one step, and of all togeth
 
 
 def misfit(
-    log: Log, system: System, box: Box, noise: NoiseFacts, blur: Floats, names: Sequence[str]
+    log: Log,
+    system: System,
+    box: Box,
+    noise: NoiseFacts,
+    bounded_error: Floats,
+    names: Sequence[str],
 ) -> InputError:
     """The error for a log that fits no parameter in `box`. It rests on a least-squares guess."""
     from scipy.optimize import least_squares
 
-    scale = np.hypot(np.sqrt(np.diag(noise.covariance)), blur)
+    scale = np.hypot(np.sqrt(np.diag(noise.covariance)), bounded_error)
     centre = noise.centre + system.disturbance.centre
 
     def errors(position: Floats, own: Log) -> Floats:

@@ -13,7 +13,9 @@ import numpy as np
 
 from safe_envs.benchmarks.catalogue import load
 from safe_envs.model.log import Log, require_log
+from safe_envs.model.log_checks.setting import Setting
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
+from safe_envs.model.periodic import shortest
 from safe_envs.model.plants.narrowing import Narrowing, Range
 from safe_envs.model.plants.plant import Plant
 from safe_envs.model.plants.system import System
@@ -27,7 +29,14 @@ from shield.core.alerts import GuaranteeWarning
 from shield.core.noise_source import NoiseSource
 from shield.narrowing import ranges
 from shield.narrowing.misfit import misfit
-from shield.narrowing.noise import FEWEST_SAMPLES, NoiseFacts, of_gaussian, of_samples
+from shield.narrowing.noise import (
+    FEWEST_SAMPLES,
+    NoiseFacts,
+    of_gaussian,
+    of_samples,
+    survives_wrapping,
+    wrapped_bound,
+)
 from shield.narrowing.residuals import Readings, Residuals
 from shield.narrowing.search import Evidence
 
@@ -56,7 +65,7 @@ def narrow(
     """
     problem = load(problem).as_now()
     log = Log.from_file(log, problem) if isinstance(log, str | os.PathLike) else log
-    require_log(log, problem.system)
+    log = require_log(log).checked(Setting.of(problem), GuaranteeWarning)
     result = narrowed(problem, log, 1 - as_probability(confidence, "confidence", closed=False))
     old, new = (ranges.current_ranges(each.system) for each in (problem, result))
     if same := [name for name, ends in new.items() if ends == old[name]]:
@@ -86,11 +95,12 @@ def narrowed(
     start = box = Box(*np.transpose(list((known or ranges.current_ranges(system)).values())))
 
     sensor = problem.sensor.radius if problem.sensor else 0.0
-    blur = system.disturbance.bounding_box.radius + 2 * sensor + _FLOOR * problem.domain.radius
-    facts, noise, risk = _noise_facts(problem, blur, risk)
+    bounded_error = (
+        system.disturbance.bounding_box.radius + 2 * sensor + _FLOOR * problem.domain.radius
+    )
+    facts, noise, risk = _noise_facts(problem, bounded_error, risk)
     model, readings = system.with_plant(named), Readings.of(log, problem)
-    weights = _weights(model, log, facts.covariance + np.diag((_LASTING * blur) ** 2))
-    weights[readings.is_idle] = 0
+    weights = _weights(model, log, facts.covariance + np.diag((_LASTING * bounded_error) ** 2))
     plant: Plant | None = ranges.restricted(named, box)
     for steps in [len(log)] if known and known != before else _lengths(len(log)):
         assert plant is not None
@@ -104,7 +114,7 @@ def narrowed(
     if plant and named is not original:
         plant = ranges.cut_hull(system.with_plant(original).linear, named, box)
     if plant is None:
-        raise misfit(log, model, start, facts, blur, problem.state_names)
+        raise misfit(log, model, start, facts, bounded_error, problem.state_names)
     ends: list[Range] = list(zip(box.low.tolist(), box.high.tolist(), strict=True))
     steps = len(log) + (earlier.steps if earlier else 0)
     record = Narrowing(original, spent, steps, before, dict(zip(before, ends, strict=True)))
@@ -121,10 +131,12 @@ def _lengths(steps: int) -> Iterator[int]:
         yield steps  # With the smaller gap of the narrowed matrices.
 
 
-def _noise_facts(problem: Problem, blur: Floats, risk: float) -> tuple[NoiseFacts, Noise, float]:
+def _noise_facts(
+    problem: Problem, bounded_error: Floats, risk: float
+) -> tuple[NoiseFacts, Noise, float]:
     """Also the noise that is left for certificates, and the risk that is left for the log."""
-    noise = problem.noise
-    if isinstance(noise, Gaussian):
+    noise, periods = problem.noise, problem.system.periods
+    if isinstance(noise, Gaussian) and survives_wrapping(noise, periods):
         return of_gaussian(noise), noise, risk
     rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=(0x106,)))
     if isinstance(noise, SampleTable):
@@ -137,7 +149,9 @@ def _noise_facts(problem: Problem, blur: Floats, risk: float) -> tuple[NoiseFact
         rows, noise = noise.rows[used], SampleTable(np.delete(noise.rows, used, 0), noise.bound)
     else:
         rows = noise.sample(rng, _SAMPLES)
-    facts = of_samples(rows, noise.bound, blur, _SAMPLE_SHARE * risk)
+    # A log shows the noise on a periodic axis only up to whole turns.
+    rows, bound = shortest(np.array(rows), periods), wrapped_bound(noise.bound, periods)
+    facts = of_samples(rows, bound, bounded_error, _SAMPLE_SHARE * risk)
     return facts, noise, (1 - _SAMPLE_SHARE) * risk
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betainccinv, ndtri
 
 from safe_envs.model.noise import Gaussian
+from safe_envs.model.periodic import Period
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
@@ -37,7 +39,7 @@ class NoiseFacts:
     rate: float
     sure: Box
 
-    def strays(self, steps: int, risk: float) -> int:
+    def outliers(self, steps: int, risk: float) -> int:
         """At most this many steps leave `usual`, as the log grows (Ville's inequality)."""
         return int((math.e - 1) * self.rate * steps - math.log(risk))
 
@@ -51,18 +53,42 @@ def of_gaussian(noise: Gaussian) -> NoiseFacts:
     return NoiseFacts(mean, 0 * mean, covariance, covariance, None, usual, _RARE, sure)
 
 
-def of_samples(rows: Floats, bound: Box | None, blur: Floats, risk: float) -> NoiseFacts:
+def survives_wrapping(noise: Gaussian, periods: Sequence[Period]) -> bool:
+    """Whether `of_gaussian` holds too of the noise taken the short way round.
+
+    It does if the noise stays within half a turn. It also does on a centred axis that is
+    independent of the others, since wrapping is odd and makes nothing larger.
+    """
+    return all(
+        abs(noise.mean[axis]) + _NEVER * noise.deviation[axis] < (high - low) / 2
+        or (noise.mean[axis] == 0 and np.count_nonzero(noise.covariance[axis]) == 1)
+        for axis, low, high in periods
+    )
+
+
+def wrapped_bound(bound: Box | None, periods: Sequence[Period]) -> Box | None:
+    """A bound on the noise taken the short way round."""
+    if bound is None:
+        return None
+    low, high = np.array(bound.low), np.array(bound.high)
+    for axis, start, end in periods:
+        if bound.extent[axis] >= (half := (end - start) / 2):
+            low[axis], high[axis] = -half, half
+    return Box(low, high)
+
+
+def of_samples(rows: Floats, bound: Box | None, bounded_error: Floats, risk: float) -> NoiseFacts:
     """A pilot share of the rows fixes the boxes and the scales, and the rest prove the facts.
 
-    `blur` is about how far a residual may be from the noise: the clip leaves room for it.
+    `bounded_error` is about how far a residual may be from the noise: the clip leaves room for it.
     """
     if len(rows) < FEWEST_SAMPLES:
         raise InputError(f"narrowing needs {FEWEST_SAMPLES} noise samples of its own")
     pilot, rest = np.split(rows, [min(len(rows) // 4, _MOST_PILOT_ROWS)])
     count, size = rest.shape
     usual = Box(pilot.min(axis=0), pilot.max(axis=0))
-    clip = Box(usual.low - 2 * blur, usual.high + 2 * blur)
-    middle, scale = pilot.mean(axis=0), np.hypot(pilot.std(axis=0), blur)
+    clip = Box(usual.low - 2 * bounded_error, usual.high + 2 * bounded_error)
+    middle, scale = pilot.mean(axis=0), np.hypot(pilot.std(axis=0), bounded_error)
     scaled = (clip.nearest(rest) - middle) / scale
     reach = np.maximum(clip.high - middle, middle - clip.low) / scale
     # In any direction the second moment is at most `variance`: a lower tail of squares.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_envs.model.log import Log
+from safe_envs.model.log_checks.rounding import FLOAT32, rounding_of
 from safe_envs.model.periodic import shortest
 from safe_envs.model.plants import intervals
 from safe_envs.model.plants.calculus import jacobian
@@ -18,10 +19,8 @@ from safe_envs.model.plants.tape import Tape
 from safe_envs.model.plants.uncertainty import corners_of
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
-from safe_envs.support.arrays import Bools, Floats
+from safe_envs.support.arrays import Floats
 
-_FLOAT32 = 2.0**-23  # Logs often pass through it, and this covers our own rounding too.
-_FEW_LEVELS = 8  # A column with no more values than this may hold settings, not rounded readings.
 _CHUNK = 2**14
 UNKNOWN = 1e100  # Stands for an infinite slack, which a weight of 0 must cancel.
 
@@ -34,12 +33,12 @@ class Affine(NamedTuple):
 
     value: Floats
     slope: Floats
-    bend: Floats  # The slack that a smaller box would shrink.
-    blur: Floats  # The slack that it would not: the disturbance and errors of reading.
+    curvature_error: Floats  # The slack that a smaller box would shrink.
+    bounded_error: Floats  # The slack that it would not: the disturbance and errors of reading.
 
     def clipped(self, clip: Box) -> Affine:
         """The same for the noise clipped to a box. Clipping moves no two points further apart."""
-        reach = abs(self.slope).sum(axis=2) + self.bend
+        reach = abs(self.slope).sum(axis=2) + self.curvature_error
         low, high = self.value - reach, self.value + reach
         inner = clip.nearest(low), clip.nearest(high)
         share = np.divide(inner[1] - inner[0], high - low, out=0 * low, where=high > low)
@@ -48,8 +47,8 @@ class Affine(NamedTuple):
         misses = [clip.nearest(each) - share * each for each in points]
         least, most = np.min(misses, axis=0), np.max(misses, axis=0)
         value = share * self.value + (least + most) / 2
-        bend = share * self.bend + (most - least) / 2
-        return Affine(value, share[..., None] * self.slope, bend, self.blur)
+        curvature_error = share * self.curvature_error + (most - least) / 2
+        return Affine(value, share[..., None] * self.slope, curvature_error, self.bounded_error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,49 +59,21 @@ class Readings:
     start_errors: Floats
     successors: Floats  # Less the disturbance's centre.
     successor_errors: Floats  # With its radius.
-    is_idle: Bools  # Such a row says nothing.
 
     @classmethod
     def of(cls, log: Log, problem: Problem) -> Readings:
         system, size = problem.system, log.states.shape[1]
         sensor, push = problem.sensor or Box(*np.zeros((2, size))), system.disturbance.bounding_box
         starts = np.hstack([system.wrap(log.states - sensor.centre), log.inputs])
-        cast = _FLOAT32 * system.inputs.bounding_box.extent  # An action is scaled to this range.
+        cast = FLOAT32 * system.inputs.bounding_box.extent  # An action is scaled to this range.
         inputs = rounding_of(log.inputs, are_chosen=True) + cast
         errors = np.hstack([rounding_of(log.states) + sensor.radius, inputs])
         successors = log.successors - sensor.centre - push.centre
-        later = rounding_of(log.successors) + sensor.radius + push.radius * (1 + _FLOAT32)
-        later[is_idle := log.idle()] = UNKNOWN
-        return cls(starts, errors, successors, later, is_idle)
+        later = rounding_of(log.successors) + sensor.radius + push.radius * (1 + FLOAT32)
+        return cls(starts, errors, successors, later)
 
     def part(self, rows: slice) -> Readings:
         return Readings(*(array[rows] for array in vars(self).values()))
-
-
-def rounding_of(values: Floats, are_chosen: bool = False) -> Floats:
-    """How far rounding may have moved each value, judged by the digits that its column keeps."""
-    errors = _FLOAT32 * abs(values)
-    for column, whole in enumerate(values.T):
-        levels: Floats = np.unique(whole)
-        some, is_few = abs(levels[:: len(levels) // 256 + 1]), len(levels) <= _FEW_LEVELS
-        if len(levels) == 1 or (is_few and are_chosen) or not len(some := some[some > 1e-200]):
-            continue
-        # Either the number of decimals is fixed, or that of significant digits.
-        for is_fixed in (True, False):
-            leading = _leading(some.max() if is_fixed else some)
-            units = some / leading * 10.0 ** np.arange(8)[:, None]
-            is_whole = abs(units - np.rint(units)) < np.clip(_FLOAT32 * units, 1e-6, 0.01)
-            for digits in np.flatnonzero(is_whole.all(axis=1))[:1]:
-                # A signal that hovers is rounded to neighbours.
-                if is_few and np.diff(levels).min() > 1.5 * leading.max() / 10.0**digits:
-                    continue
-                own = leading if is_fixed else _leading(abs(whole))
-                errors[:, column] = np.maximum(errors[:, column], 0.5001 * own / 10.0**digits)
-    return errors
-
-
-def _leading(values: Floats) -> Floats:
-    return np.asarray(10.0 ** np.floor(np.log10(np.maximum(values, 1e-300))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,13 +90,23 @@ class Residuals:
             step = Affine(*map(np.concatenate, zip(*parts, strict=True)))
         else:
             step = _of_matrices(self.system.linear, readings, box)
-        value, bend = shortest(readings.successors - step.value, self.system.periods), step.bend
-        blur = step.blur + readings.successor_errors + _FLOAT32 * abs(step.value)
+        value, curvature_error = (
+            shortest(readings.successors - step.value, self.system.periods),
+            step.curvature_error,
+        )
+        bounded_error = step.bounded_error + readings.successor_errors + FLOAT32 * abs(step.value)
         for axis, low, high in self.system.periods:
-            # Where the step may go far round, the turn that it ended in is not known.
-            reach = abs(step.slope[:, axis]).sum(axis=1) + bend[:, axis] + blur[:, axis]
-            bend[reach > (high - low) / 4, axis] = UNKNOWN
-        return Affine(value, step.slope, bend, blur)
+            # The noise counts the short way round. Where it may lie on either side of half a turn,
+            # all that is known is that it is within half a turn.
+            reach = (
+                abs(step.slope[:, axis]).sum(axis=1)
+                + curvature_error[:, axis]
+                + bounded_error[:, axis]
+            )
+            is_split = abs(value[:, axis]) + reach >= (high - low) / 2
+            value[is_split, axis] = step.slope[is_split, axis] = bounded_error[is_split, axis] = 0
+            curvature_error[is_split, axis] = (high - low) / 2
+        return Affine(value, step.slope, curvature_error, bounded_error)
 
     def _of_formulas(self, plant: FormulaPlant, readings: Readings, box: Box) -> Affine:
         """The mean-value form in the parameters or, where a jump may lie, a plain interval."""
@@ -137,7 +118,7 @@ class Residuals:
             bottom, top = intervals.enclose(tape, *ends)
             return bottom / 2 + top / 2, top / 2 - bottom / 2
 
-        value, blur = over(plant.tape, box.centre, box.centre)
+        value, bounded_error = over(plant.tape, box.centre, box.centre)
         slope, doubt = (
             each.reshape(*value.shape, -1) * box.radius
             for each in over(
@@ -146,17 +127,17 @@ class Residuals:
                 box.high,
             )
         )
-        bend = doubt.sum(axis=2)
-        if (rough := np.isnan(bend + blur)).any():
+        curvature_error = doubt.sum(axis=2)
+        if (rough := np.isnan(curvature_error + bounded_error)).any():
             middle, reach = over(plant.tape, box.low, box.high)
-            value[rough], bend[rough] = middle[rough], reach[rough]
-            slope[rough] = blur[rough] = 0
-        return Affine(np.nan_to_num(value), slope, np.fmin(bend, UNKNOWN), blur)
+            value[rough], curvature_error[rough] = middle[rough], reach[rough]
+            slope[rough] = bounded_error[rough] = 0
+        return Affine(np.nan_to_num(value), slope, np.fmin(curvature_error, UNKNOWN), bounded_error)
 
 
 def _of_matrices(plant: LinearPlant, readings: Readings, box: Box) -> Affine:
     """A multilinear function is furthest from an affine one at a corner."""
-    middle, slopes, bend = 0 * plant.gap, list[Floats](), 0 * plant.gap
+    middle, slopes, curvature_error = 0 * plant.gap, list[Floats](), 0 * plant.gap
     at = 0
     for factor in plant.factors:
         ends = zip(factor.parameters, box.low[at:], box.high[at:], strict=False)
@@ -167,15 +148,24 @@ def _of_matrices(plant: LinearPlant, readings: Readings, box: Box) -> Affine:
         mean, signs = corners.mean(axis=0), np.where(points > points[0], 1.0, -1.0)
         slope = np.tensordot(signs.T, corners, 1) / len(corners)
         middle, slopes = middle + mean, [*slopes, *slope]
-        bend = bend + abs(corners - mean - np.tensordot(signs, slope, 1)).max(axis=0)
+        curvature_error = curvature_error + abs(corners - mean - np.tensordot(signs, slope, 1)).max(
+            axis=0
+        )
         for each, own_slope in zip(own, slope, strict=True):
             if each.reciprocal:  # The matrices follow 1/α, which leaves its chord by this share.
                 near, far = np.sqrt(np.abs([each.low, each.high]))
-                bend = bend + 2 * abs(own_slope) * abs(far - near) / (far + near)
+                curvature_error = curvature_error + 2 * abs(own_slope) * abs(far - near) / (
+                    far + near
+                )
     starts = np.column_stack([readings.starts, np.ones(len(readings.starts))])
     stacked = np.stack(slopes, axis=2)
-    largest = abs(middle) + abs(stacked).sum(axis=2) + bend + plant.gap
-    blur = abs(starts) @ (plant.gap + 1e-11 * largest).T + readings.start_errors @ largest[:, :-1].T
+    largest = abs(middle) + abs(stacked).sum(axis=2) + curvature_error + plant.gap
+    bounded_error = (
+        abs(starts) @ (plant.gap + 1e-11 * largest).T + readings.start_errors @ largest[:, :-1].T
+    )
     return Affine(
-        starts @ middle.T, np.tensordot(starts, stacked, (1, 1)), abs(starts) @ bend.T, blur
+        starts @ middle.T,
+        np.tensordot(starts, stacked, (1, 1)),
+        abs(starts) @ curvature_error.T,
+        bounded_error,
     )

@@ -16,9 +16,9 @@ from shield.narrowing.residuals import Affine, Readings, Residuals
 
 # The variance of the sums, in units of the original ranges, near which the bands are tightest.
 _TUNING = 30.0
-_JOINT_SHARE, _SINGLE_SHARE, _STRAY_SHARE = 0.45, 0.45, 0.09  # The rest is for `NoiseFacts.sure`.
+_JOINT_SHARE, _SINGLE_SHARE, _OUTLIER_SHARE = 0.45, 0.45, 0.09  # The rest is for `NoiseFacts.sure`.
 _PROGRESS = 0.8  # A box that shrinks to this share of a side is tried again.
-_BENT = 0.2  # A box is halved if its curvature widens a band by this share.
+_CURVED = 0.2  # A box is halved if its curvature widens a band by this share.
 _MOST_TRIES, _FEWEST_TRIES, _ROWS_TO_TRY = 200, 4, 400_000
 _THINNEST = 1e-9  # As a share of a parameter's size.
 
@@ -39,7 +39,7 @@ class Evidence:
             if not waiting:
                 break
             before = waiting.popleft()
-            low, high, is_bent = self._contracted(residuals(self.readings, before))
+            low, high, is_curved = self._contracted(residuals(self.readings, before))
             if (low > high).any():
                 continue
             thinnest = _THINNEST * before.extent
@@ -49,7 +49,7 @@ class Evidence:
             )
             if (after.radius < _PROGRESS * before.radius).any():
                 waiting.append(after)
-            elif is_bent and (after.radius > 4 * thinnest).all():
+            elif is_curved and (after.radius > 4 * thinnest).all():
                 waiting += _halves(after, int(np.argmax(after.radius / box.radius)))
             else:
                 kept.append(after)
@@ -69,17 +69,17 @@ class Evidence:
         value = (clipped.value - noise.centre).ravel() @ mixed
         offset = noise.centre_error @ abs(self._totals @ mixes.T)
         np.abs(mixed, out=mixed)
-        bend = clipped.bend.ravel() @ mixed
-        band = self._bands(mixes) + offset + clipped.blur.ravel() @ mixed
-        lows, highs = _solved(value, mixes @ slope, (band + bend) * (1 + 1e-9))
+        curvature_error = clipped.curvature_error.ravel() @ mixed
+        band = self._bands(mixes) + offset + clipped.bounded_error.ravel() @ mixed
+        lows, highs = _solved(value, mixes @ slope, (band + curvature_error) * (1 + 1e-9))
         low, high = lows.max(axis=0), highs.min(axis=0)
-        for fence, strays in (
+        for limits, outliers in (
             (noise.sure, 0),
-            (noise.usual, noise.strays(len(weights), _STRAY_SHARE * self.risk)),
+            (noise.usual, noise.outliers(len(weights), _OUTLIER_SHARE * self.risk)),
         ):
-            own = _within(steps, fence, strays)
+            own = _within(steps, limits, outliers)
             low, high = np.maximum(low, own[0]), np.minimum(high, own[1])
-        return low, high, bool((bend > _BENT * band).any())
+        return low, high, bool((curvature_error > _CURVED * band).any())
 
     def _bands(self, mixes: Floats) -> Floats:
         """Bounds on each combination of the martingales, at all times: two normal mixtures."""
@@ -102,22 +102,22 @@ class Evidence:
         return np.asarray(self.weights.sum(axis=0))
 
 
-def _within(steps: Affine, fence: Box, strays: int) -> tuple[Floats, Floats]:
-    """Bounds on `d`, if the noise of all steps but `strays` is within `fence`."""
+def _within(steps: Affine, limits: Box, outliers: int) -> tuple[Floats, Floats]:
+    """Bounds on `d`, if the noise of all steps but `outliers` is within `limits`."""
     count = steps.slope.shape[2]
-    low, high = (np.clip(side, -1e90, 1e90) for side in (fence.low, fence.high))
-    slack, reach = steps.bend + steps.blur, abs(steps.slope).sum(axis=2)
+    low, high = (np.clip(side, -1e90, 1e90) for side in (limits.low, limits.high))
+    slack, reach = steps.curvature_error + steps.bounded_error, abs(steps.slope).sum(axis=2)
     least, most = steps.value - slack - high, steps.value + slack - low
     rows = np.flatnonzero(((least > -reach) | (most < reach)).any(axis=1))
-    if len(rows) <= strays:
+    if len(rows) <= outliers:
         return -np.ones(count), np.ones(count)
     # `slope @ d` lies between these; beyond its reach they say no more than at twice that.
     limit = 2 * reach[rows] + 1e-200
     least, most = (np.clip(each[rows], -limit, limit) for each in (least, most))
     lows, highs = _solved((least + most) / 2, steps.slope[rows], (most - least) / 2)
     return (
-        -np.partition(-lows.max(axis=1), strays, axis=0)[strays],
-        np.partition(highs.min(axis=1), strays, axis=0)[strays],
+        -np.partition(-lows.max(axis=1), outliers, axis=0)[outliers],
+        np.partition(highs.min(axis=1), outliers, axis=0)[outliers],
     )
 
 

@@ -5,6 +5,7 @@ import shutil
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -88,6 +89,15 @@ def test_dask_gives_the_same_results_though_a_worker_is_lost(tmp_path, local):
     assert list((nodes / "node-1").glob("safe-envs-*"))
     assert len(rows) == 8
     assert_same_runs(folder, rows, local)
+
+
+def test_a_sweep_that_loses_its_last_worker_says_that_it_waits():
+    workers = iter([{"a": 1}, {}, {}, {"b": 1}, {"b": 1}])
+    client = SimpleNamespace(nthreads=lambda: next(workers))
+    finished = SimpleNamespace(has_ready=iter([False] * 5 + [True]).__next__)
+    with pytest.warns(UserWarning, match="no workers: .* waiting for some, with 3 jobs") as said:
+        backends._wait_for_one(finished, client, 3)
+    assert len(said) == 1
 
 
 def test_a_worker_process_that_dies_loses_only_its_own_job(tmp_path, local):

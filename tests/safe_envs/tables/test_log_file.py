@@ -107,7 +107,8 @@ def test_episodes_that_lack_the_step_that_ended_them_are_noticed(tmp_path, heade
         ]
         return "\n".join([f"{header},height,speed,u", *rows])
 
-    with pytest.warns(UserWarning, match="4 episodes stop early"):
+    # The last episode was only stopped with the log.
+    with pytest.warns(UserWarning, match="3 episodes stop early"):
         read(tmp_path, text("0.9,0,1"))
     # No input was applied, the task had failed, or the time was up.
     for whole in (text("0.9,0,"), text("1.1,0,1"), text("0.9,0,1", [3, 3, 3, 3])):

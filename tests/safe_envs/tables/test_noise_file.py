@@ -170,7 +170,7 @@ def test_every_ordinary_form_gives_the_same_rows(form, write):
         (CLEAN.replace("\n", " s\n"), "line 1, cell 2"),
         (CLEAN * 4000 + "1,2,3\n4\n" + CLEAN, "line 12001: .* 3 filled cells"),
         (CLEAN * 4000 + '"1"2,3\n', "line 12001, cell 1"),
-        (CLEAN * 4000 + '"1\n",3\n', "line 12001"),
+        (CLEAN * 4000 + '"1\n2",3\n', "line 12001"),
         (mat(a=[1.0, 2], b=[3.0, 4]), "variables a, b: say which"),
         (mat(w=[1j, 2j]), "no real vector or matrix"),
         (mat(w=ROWS)[:-9], "damaged"),

@@ -31,6 +31,11 @@ def resampled(size, digits):
     return lambda rng, count: log[rng.integers(size, size=count)]
 
 
+def jittered(size, jitter):
+    log = np.random.default_rng(5).standard_t(3, (size, 2))
+    return lambda rng, count: log[rng.integers(size, size=count)] + jitter * normal(rng, count)
+
+
 def doubts(noise, samples=None):
     problem = replace(plants.pair(), noise=noise)
     return " ".join(doubts_about(noise, samples, NoiseSource.of(problem, samples, 20_000, 0)))
@@ -71,6 +76,9 @@ def test_a_correlation_is_placed(make, message):
         (resampled(200, 3), "resampled"),
         (resampled(200, 1), "resampled"),
         (resampled(40_000, 15), "resampled"),
+        (jittered(200, 0.001), "resampled from about 2"),
+        (jittered(200, 0.01), "resampled"),
+        (jittered(1000, 0.001), "resampled"),
     ],
 )
 def test_a_flaw_is_found_in_a_table_and_in_a_sampler(draw, message):
@@ -107,6 +115,8 @@ HONEST = {
     "rounded, then turned": lambda rng, n: (
         (3 * normal(rng, n)).round() @ [[0.8, -0.61], [0.57, 0.83]]
     ),
+    "rounded, with jitter": lambda rng, n: rng.integers(99, size=(n, 2)) + normal(rng, n) / 99,
+    "a few modes": lambda rng, n: rng.integers(12, size=(n, 2)) ** 2 + normal(rng, n) / 99,
     "two values": lambda rng, n: np.sign(normal(rng, n)),
     "a few odd values": lambda rng, n: rng.choice(np.sqrt(np.arange(12)), (n, 2)),
     "rare spikes": lambda rng, n: 0.3 * (rng.random((n, 2)) < 0.003),

@@ -11,9 +11,10 @@ import shield
 from agents.cli import main
 from safe_envs import Box, Gaussian, InputError, Log, Problem, Sampler, SampleTable, System, Task
 from safe_envs.files.problem_record import save_problem
+from safe_envs.model.log_checks.rounding import rounding_of
 from scripts.measure.logs import lost_truths
 from shield.narrowing.noise import of_samples, sub_gaussian
-from shield.narrowing.residuals import Affine, Readings, Residuals, rounding_of
+from shield.narrowing.residuals import Affine, Readings, Residuals
 from tests.plants import SHAPES
 
 UNIT, TASK = Box([-1], [1]), Task(4, Box([-2], [2]), Box([-0.1], [0.1]))
@@ -76,6 +77,23 @@ def test_a_formula_plant_with_wide_ranges_and_an_angle():
     assert_narrowed(swinging(), logged(swinging(), truth, 500), truth, 0.03)
 
 
+@pytest.mark.parametrize(
+    "noise",
+    [
+        Gaussian([[1.5**2]]),
+        Gaussian([[0.9**2]]),
+        Gaussian([[1.0]], [0.7]),
+        Sampler(lambda rng, count: rng.exponential(1.0, (count, 1)) - 1),
+    ],
+)
+def test_noise_that_may_pass_half_a_turn(noise):
+    system = System.from_function(
+        lambda x, u, w: [x[0] + w + u[0]], 1, {"w": (1, 2)}, UNIT, periodic={0: (-np.pi, np.pi)}
+    )
+    problem = Problem(system, noise, Task(9, Box([-np.inf], [np.inf]), UNIT))
+    assert_narrowed(problem, logged(problem, {"w": 1.8}), {"w": 1.8}, 0.9)
+
+
 def test_a_parameter_that_moves_a_jump():
     system = System.from_function(
         lambda x, u, edge: [np.where(x[0] > edge, 1.0, 0.0) + u[0]], 1, {"edge": (-1, 1)}, UNIT
@@ -95,7 +113,7 @@ def test_the_affine_form_holds_the_noise_at_every_parameter(name):
         pins = {p.name: value for p, value in zip(system.parameters, point, strict=True)}
         noise = log.residuals(system, system.pin(system.nominal_point[None], pins)[0])
         fitted = form.value - form.slope @ ((point - box.centre) / box.radius)
-        assert (abs(noise - fitted) <= form.bend + form.blur).all()
+        assert (abs(noise - fitted) <= form.curvature_error + form.bounded_error).all()
 
 
 def test_clipping_an_affine_form():
@@ -103,8 +121,10 @@ def test_clipping_an_affine_form():
     form = Affine(*(2 * rng.normal(size=(99, 1, *s)) for s in ((), (2,))), *rng.random((2, 99, 1)))
     clipped = form.clipped(UNIT)
     for d, side in zip(rng.uniform(-1, 1, (50, 2)), rng.choice([-1, 1], 50), strict=True):
-        true = np.clip(form.value - form.slope @ d + side * (form.bend + form.blur), -1, 1)
-        room = clipped.bend + clipped.blur + 1e-12
+        true = np.clip(
+            form.value - form.slope @ d + side * (form.curvature_error + form.bounded_error), -1, 1
+        )
+        room = clipped.curvature_error + clipped.bounded_error + 1e-12
         assert (abs(true - clipped.value + clipped.slope @ d) <= room).all()
 
 
@@ -179,8 +199,10 @@ def test_an_episode_that_starts_in_the_goal_is_no_step(sensor):
         if ended:
             env.reset()
     log = Log(*np.swapaxes(rows, 0, 1))
-    assert_narrowed(problem, log, {"b": 1.5}, 0.1)
-    noise = SampleTable.from_log(log, problem.system, {"b": 1.5}).rows
+    with pytest.warns(UserWarning, match="of the log's 600 rows are left out"):
+        assert_narrowed(problem, log, {"b": 1.5}, 0.1)
+    with pytest.warns(UserWarning, match="of the log's 600 rows are left out"):
+        noise = SampleTable.from_log(log, problem.system, {"b": 1.5}, task=task).rows
     assert noise.std() == pytest.approx(0.1, rel=0.1)
 
 
