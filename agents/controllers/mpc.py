@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from safe_envs.model.problem import Problem
+from safe_envs.model.region import convex_cover
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Bools, Floats, Ints
 
@@ -209,7 +210,9 @@ def _aim(problem: Problem) -> tuple[Box | None, Floats]:
     task, domain, start = problem.task, problem.domain, problem.task.initial.centre
     if not task.goal:
         return None, start
-    goal = min(task.goal, key=lambda g: np.abs((g.nearest(start) - start) / domain.radius).sum())
+    goal = min(
+        task.goal_boxes, key=lambda g: np.abs((g.nearest(start) - start) / domain.radius).sum()
+    )
     return goal, Box(domain.nearest(goal.low), domain.nearest(goal.high)).centre
 
 
@@ -228,8 +231,8 @@ def _faces(problem: Problem) -> tuple[tuple[Floats, Floats], tuple[Floats, Float
     task, domain = problem.task, problem.domain
     goal, anchor = _aim(problem)
     at_end = goal.halfspaces if goal else (np.zeros((0, len(anchor))), np.zeros(0))
-    normals, offsets = task.safe.halfspaces
-    for obstacle in task.obstacles:
+    normals, offsets = convex_cover(task.safe).halfspaces
+    for obstacle in map(convex_cover, task.obstacles):
         sides, limits = obstacle.halfspaces
         if len(sides):
             clearance = (sides @ task.initial.centre - limits) / (np.abs(sides) @ domain.radius)

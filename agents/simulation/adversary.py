@@ -1,4 +1,4 @@
-"""An opponent that picks the parameters and the disturbance anew at every step."""
+"""An opponent that picks the parameters and the disturbance anew at every step, if it may."""
 
 from __future__ import annotations
 
@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 
 from safe_envs.envs.episodes import Episodes
-from safe_envs.model.plants.uncertainty import some_of
+from safe_envs.model.plants.system import System
+from safe_envs.model.plants.uncertainty import WEIGHTS, Factor, some_of, spans_of
 from safe_envs.model.problem import Problem
+from safe_envs.model.region import Region, convex_cover
 from safe_envs.model.sets import Box, ConvexSet
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.certification.certificate import Certificate
@@ -27,6 +29,9 @@ class Adversary:
     source of uncertainty at a time, so its work grows with their number and not with the number of
     corners. It is a strong opponent, not a provably worst one.
 
+    A constant parameter is picked once: in half of the episodes as the worst for the first step,
+    and in the others at random among the same candidates.
+
     It also makes a sensor err, once it has seen the noise: see `misread`.
     """
 
@@ -34,6 +39,7 @@ class Adversary:
         self._certificate = certificate
         plant = problem.system.plant
         self._factors = [factor.mixed(plant.candidates(factor)) for factor in plant.factors]
+        self._choices = [_Choice(problem.system, *each) for each in spans_of(plant.factors)]
         self._pushes = pushes_of(problem.system.disturbance)
         self._errors = [] if problem.sensor is None else pushes_of(problem.sensor)
         self._drift = np.median(problem.noise.sample(np.random.default_rng(0), 1001), axis=0)
@@ -49,11 +55,15 @@ class Adversary:
         means = [options.mean(axis=0) for options in self._factors]
         pushes = [options.mean(axis=0) for options in self._pushes]
         coefficients, push = np.zeros_like(means[0]), np.zeros_like(pushes[0])
-        for index, options in enumerate(self._factors, 1):
+        for index, (options, choice) in enumerate(
+            zip(self._factors, self._choices, strict=True), 1
+        ):
             rest = coefficients + sum(means[index:])
             moved = np.stack([plant.step(*pairs, rest + option) for option in options], axis=1)
             moved += sum(pushes) + self._drift
-            coefficients = coefficients + options[worst(moved)]
+            chosen = worst(moved, choice.allowed(batch, running))
+            choice.keep(batch, running, chosen)
+            coefficients = coefficients + options[chosen]
         moved = plant.step(*pairs, coefficients) + self._drift
         for index, options in enumerate(self._pushes, 1):
             rest = moved + push + sum(pushes[index:])
@@ -77,7 +87,14 @@ class Adversary:
             readings = readings + options[(signs * danger).argmin(axis=1)]
         batch.readings[rows] = problem.system.wrap(readings)
 
-    def _worst(self, steps: Ints, guard: Guard | None, episodes: Ints, options: Floats) -> Ints:
+    def _worst(
+        self,
+        steps: Ints,
+        guard: Guard | None,
+        episodes: Ints,
+        options: Floats,
+        allowed: Bools | bool = True,
+    ) -> Ints:
         rows, count, size = options.shape
         if count == 1:
             return np.zeros(rows, dtype=np.int64)
@@ -88,7 +105,31 @@ class Adversary:
         headroom = proof.headroom(states, steps, guard, episodes.repeat(count))
         values = np.where(succeeded | failed, succeeded, headroom)
         scores = values - _TIE_BREAK * _closeness_to_failure(self._certificate.problem, states)
-        return np.asarray(scores.reshape(rows, count).argmin(axis=1))
+        return np.asarray(np.where(allowed, scores.reshape(rows, count), np.inf).argmin(axis=1))
+
+
+class _Choice:
+    """Which of a factor's candidates are open to an episode, given what must stay constant."""
+
+    def __init__(self, system: System, factor: Factor, span: slice) -> None:
+        names = [each.name for each in factor.parameters] or [WEIGHTS] * factor.size
+        is_held = np.isin(names, system.unchanging)
+        self._columns = span.start + np.flatnonzero(is_held)
+        self._values = system.plant.candidates(factor)[:, is_held]
+
+    def allowed(self, batch: Episodes, running: Bools) -> Bools | bool:
+        if not len(self._columns):
+            return True
+        rows = running.nonzero()[0]
+        is_new, held = batch.steps[rows] == 0, batch.points[np.ix_(rows, self._columns)]
+        if is_new.any():
+            rng = np.random.default_rng(self._columns)
+            held[is_new] = rng.choice(self._values, len(running))[rows[is_new]]
+        is_same = (held[:, None] == self._values).all(axis=2)
+        return np.asarray(is_same | (is_new & (rows % 2 == 0))[:, None])
+
+    def keep(self, batch: Episodes, running: Bools, chosen: Ints) -> None:
+        batch.points[np.ix_(running, self._columns)] = self._values[chosen]
 
 
 def pushes_of(disturbance: ConvexSet) -> list[Floats]:
@@ -106,15 +147,24 @@ def pushes_of(disturbance: ConvexSet) -> list[Floats]:
 def _closeness_to_failure(problem: Problem, states: Floats) -> Floats:
     """Grows near the faces of the safe set, near obstacles, and away from the goal."""
     task, scale = problem.task, problem.domain.radius
-    normals, offsets = task.safe.halfspaces
+    normals, offsets = convex_cover(task.safe).halfspaces
     beyond = (states @ normals.T - offsets) / (np.abs(normals) @ scale)
     closeness = np.exp(4 * np.minimum(beyond, 1)).sum(axis=1)
 
-    def distance(box: Box) -> Floats:
-        return np.asarray(np.abs((states - box.nearest(states)) / scale).sum(axis=1))
+    def excess(region: Region) -> Floats:
+        """Of its function, in units of how much that varies over the domain."""
+        typical = region.values(problem.domain.sample(np.random.default_rng(0), 32))
+        spread = np.nan_to_num(typical).std(axis=0) + 1e-300
+        return np.asarray(np.nan_to_num(region.values(states) / spread).max(axis=1).clip(-10, 10))
 
+    def distance(given: Box | Region) -> Floats:
+        outside = np.abs((states - given.bounding_box.nearest(states)) / scale).sum(axis=1)
+        return np.asarray(outside if isinstance(given, Box) else np.maximum(outside, excess(given)))
+
+    if isinstance(task.safe, Region):
+        closeness += np.exp(4 * np.minimum(excess(task.safe), 1))
     for obstacle in task.obstacles:
-        if isinstance(obstacle, Box):
+        if isinstance(obstacle, Box | Region):
             closeness += np.exp(-4 * distance(obstacle))
         else:
             sides, limits = obstacle.halfspaces

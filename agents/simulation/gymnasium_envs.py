@@ -24,6 +24,9 @@ def is_gymnasiums(problem: Problem) -> bool:
 def observations_of(name: str, states: Floats) -> Any:
     if name == "Pendulum-v1":
         states = np.column_stack([np.cos(states[:, 0]), np.sin(states[:, 0]), states[:, 1]])
+    elif name == "Acrobot-v1":
+        waves = [wave(states[:, joint]) for joint in (0, 1) for wave in (np.cos, np.sin)]
+        states = np.column_stack([*waves, states[:, 2:]])
     return states.astype(np.float32)
 
 
@@ -33,6 +36,8 @@ def rewards_of(name: str, states: Floats, inputs: Floats, reached: Bools) -> Flo
         return np.asarray(-(np.square(states) @ [1, 0.1] + 0.001 * inputs[:, 0] ** 2))
     if name == "MountainCarContinuous-v0":
         return np.asarray(100 * reached - 0.1 * inputs[:, 0] ** 2)
+    if name == "Acrobot-v1":
+        return np.asarray(reached - 1.0)
     return np.full(len(states), 1.0 if name == "CartPole-v1" else -1.0)
 
 

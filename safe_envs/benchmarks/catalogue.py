@@ -13,6 +13,7 @@ import numpy as np
 
 from safe_envs.benchmarks.anaesthesia import anaesthesia
 from safe_envs.benchmarks.classic_control import GYMNASIUM_MODELS
+from safe_envs.benchmarks.curved import arm, following, segway
 from safe_envs.benchmarks.drone import drone, drone_spring
 from safe_envs.benchmarks.dubins import dubins
 from safe_envs.benchmarks.obstacles import hall, robot
@@ -37,6 +38,9 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "quadrotor": quadrotor,
     "robot": robot,
     "hall": hall,
+    "segway": segway,
+    "arm": arm,
+    "following": following,
 }
 # The models of Gymnasium's envs load by their ids too, but are not registered as envs of ours.
 NAMED = BUILT_IN | {name: model.build for name, model in GYMNASIUM_MODELS.items()}

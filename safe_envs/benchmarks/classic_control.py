@@ -6,7 +6,7 @@ Each is about the unwrapped env's `state`. Its disturbance covers what the env c
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from safe_envs.model.choices import Choices, InputSet
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.plants.system import System
 from safe_envs.model.problem import Problem
+from safe_envs.model.region import Region
 from safe_envs.model.sets import Box
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats
@@ -22,6 +23,7 @@ from safe_envs.support.arrays import Floats
 _POLE_LIMIT = 12 * 2 * np.pi / 360
 _WALL, _TOP, _FASTEST = -1.2, 0.6, 0.07
 _ROUNDING = 1e-6  # Some ten float32 roundings of a number near 1.
+_JOINT_SPEEDS, _ACROBOT_ROUNDING = (4 * np.pi, 9 * np.pi), 1e-9
 _MASS = (0.9, 1.1)
 _NUMBERS = float, int, np.number
 
@@ -59,7 +61,7 @@ class GymnasiumModel:
 
 
 def read_state(env: Any) -> Floats:
-    """Of any of these envs, unwrapped. The shield wraps the pendulum's angle."""
+    """Of any of these envs, unwrapped. The shield wraps the angles."""
     return np.array(env.state, dtype=np.float64)
 
 
@@ -128,6 +130,45 @@ def pendulum() -> Problem:
     return _problem("Pendulum-v1", system, task, ("angle", "speed"))
 
 
+def acrobot() -> Problem:
+    """Swing the tip one link's length above the pivot within 500 steps."""
+
+    def rates(x: Any, torque: Any) -> Any:
+        first, second, swing, fold = x
+        sway, bend = 0.5 * np.sin(second), 0.5 * np.cos(second)
+        a, b, c = 3.5 + 2 * bend, 1.25 + bend, 1.25  # The mass matrix.
+        tip = 4.9 * np.sin(first + second)
+        p = sway * fold * (2 * swing + fold) - 14.7 * np.sin(first) - tip
+        q, det = torque - sway * swing**2 - tip, 2.8125 - bend**2
+        return np.array([swing, fold, (c * p - b * q) / det, (a * q - b * p) / det])
+
+    def step(x: Any, u: Any) -> list[Any]:
+        slopes = [rates(x, u[0])]
+        for stride in (0.1, 0.1, 0.2):
+            slopes.append(rates(x + stride * slopes[-1], u[0]))
+        moved = x + 0.2 / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
+        speeds = zip(moved[2:], _JOINT_SPEEDS, strict=True)
+        return [*moved[:2], *(np.clip(speed, -most, most) for speed, most in speeds)]
+
+    rounding, turns = _within([_ACROBOT_ROUNDING] * 4), dict.fromkeys((0, 1), (-np.pi, np.pi))
+    system = System.from_function(
+        step, 4, {}, Choices([-1, 0, 1]), disturbance=rounding, periodic=turns
+    )
+    safe = _within([np.pi, np.pi, *(most + _ROUNDING for most in _JOINT_SPEEDS)])
+    # The env wants a height above 1, and a Region includes its boundary.
+    goal = Region(lambda x: 1 + 1e-12 - _tip_height(x), _within([np.inf] * 4))
+    task = Task(500, safe, _within([float(np.float32(0.1))] * 4), [goal])
+    names = ("first angle", "second angle", "first speed", "second speed")
+    # A torque along the second joint's motion feeds energy in.
+    return replace(
+        _problem("Acrobot-v1", system, task, names), backup=lambda x: np.where(x[3] < 0, -1.0, 1.0)
+    )
+
+
+def _tip_height(x: Any) -> Any:
+    return -np.cos(x[0]) - np.cos(x[0] + x[1])
+
+
 def _within(limits: list[float]) -> Box:
     return Box(np.negative(limits), limits)
 
@@ -161,5 +202,20 @@ GYMNASIUM_MODELS = {
     ),
     "Pendulum-v1": GymnasiumModel(
         pendulum, {"g": 10.0, "m": _MASS, "l": 1.0, "dt": 0.05, "max_speed": 8, "max_torque": 2.0}
+    ),
+    "Acrobot-v1": GymnasiumModel(
+        acrobot,
+        {
+            **dict.fromkeys(("LINK_LENGTH_1", "LINK_MASS_1", "LINK_MASS_2", "LINK_MOI"), 1.0),
+            **dict.fromkeys(("LINK_COM_POS_1", "LINK_COM_POS_2"), 0.5),
+            **dict(zip(("MAX_VEL_1", "MAX_VEL_2"), _JOINT_SPEEDS, strict=True)),
+            **{
+                "dt": 0.2,
+                "AVAIL_TORQUE": [-1, 0, 1],
+                "torque_noise_max": 0,
+                "book_or_nips": "book",
+            },
+        },
+        lambda env: _tip_height(read_state(env)) >= 1 - _ROUNDING,
     ),
 }

@@ -45,7 +45,7 @@ def robot(mass: Range = (0.85, 1.15)) -> Problem:
         _point_mass(2, mass, 2, 0.1),
         noise,
         task,
-        reference=task.goal[0],
+        reference=task.goal_boxes[0],
         name="robot",
         state_names=_names("xy"),
     )
@@ -65,7 +65,7 @@ def hall(mass: Range = (0.9, 1.1)) -> Problem:
         _point_mass(3, mass, 3, 0.25),
         noise,
         task,
-        reference=task.goal[0],
+        reference=task.goal_boxes[0],
         name="hall",
         state_names=_names("xyz"),
     )

@@ -38,7 +38,7 @@ def balance(cart: Range = (0.9, 1.1), length: Range = (0.45, 0.55)) -> Problem:
     names = ("position (m)", "speed (m/s)", "angle (rad)", "rate (rad/s)")
     noise = independent(5e-4, 5e-3, 5e-4, 5e-3)
     return Problem(
-        system, noise, task, reference=_towards(4, {0: 2.4}), name="balance", state_names=names
+        system, noise, task, reference=towards(4, {0: 2.4}), name="balance", state_names=names
     )
 
 
@@ -61,7 +61,7 @@ def lane(front: Range = (136e3, 184e3), rear: Range = (136e3, 184e3)) -> Problem
     names = ("offset (m)", "drift (m/s)", "heading (rad)", "yaw rate (rad/s)")
     noise = independent(1e-3, 0.01, 2e-4, 3e-3)
     return Problem(
-        system, noise, task, reference=_towards(4, {0: 0.9}), name="lane", state_names=names
+        system, noise, task, reference=towards(4, {0: 0.9}), name="lane", state_names=names
     )
 
 
@@ -87,7 +87,7 @@ def cruise(lag: Range = (0.4, 0.6), gain: Range = (0.9, 1.1)) -> Problem:
         system,
         independent(0.02, 0.01, 0.02),
         task,
-        reference=_towards(3, {0: 20}),
+        reference=towards(3, {0: 20}),
         name="cruise",
         state_names=names,
     )
@@ -112,13 +112,13 @@ def quadrotor(mass: Range = (0.45, 0.55), inertia: Range = (0.002, 0.003)) -> Pr
         system,
         noise,
         task,
-        reference=_towards(6, {0: 1, 1: 1}),
+        reference=towards(6, {0: 1, 1: 1}),
         name="quadrotor",
         state_names=names,
     )
 
 
-def _towards(states: int, values: dict[int, float]) -> Box:
+def towards(states: int, values: dict[int, float]) -> Box:
     """A reference on some axes. Each lies at or past the edge, to pull against safety."""
     return Box(*([values.get(axis, side) for axis in range(states)] for side in (-np.inf, np.inf)))
 

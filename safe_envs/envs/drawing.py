@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import PolyCollection
-from matplotlib.patches import Polygon
+from matplotlib.patches import PathPatch, Polygon
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.spatial import ConvexHull, QhullError
 
 from safe_envs.model.problem import Problem
-from safe_envs.model.sets import Box, ConvexSet, Inequalities, Polytope
+from safe_envs.model.region import Region, TaskSet, convex_cover
+from safe_envs.model.sets import Box, Inequalities, Polytope
 from safe_envs.support.arrays import Bools, Floats
 
 SAFE, GOAL, OBSTACLE, PATH, FUNNEL = "#eef3f8", "#8fd19e", "#e08f8f", "#1f5fa8", "#8d5bd0"
 View = tuple[int, ...]  # The state axes of a panel.
 
-_MOST_VIEWS = 6
+_MOST_VIEWS, _PIXELS, _DEPTHS = 6, 121, 24
 _CUBE = np.array(list(itertools.product((0, 1), repeat=3)))
 _CUBE_FACES = [[0, 1, 3, 2], [4, 5, 7, 6], [0, 1, 5, 4], [2, 3, 7, 6], [0, 2, 6, 4], [1, 3, 7, 5]]
 
@@ -54,10 +55,10 @@ def draw_task(
     """The task's sets, projected. With `through`, only those that the slice through it meets."""
     task, domain = problem.task, problem.domain
     frame = Box(domain.low - 0.1 * domain.radius, domain.high + 0.1 * domain.radius)
-    layers = [
+    layers: list[tuple[TaskSet, str, str, str]] = [
         (box, GOAL, "#1d7a35", "-") for box in task.goal if is_shown(box, domain, view, through)
     ]
-    sets: list[tuple[ConvexSet, str, str, str]] = [*layers, (task.initial, "none", "#666666", "--")]
+    sets: list[tuple[TaskSet, str, str, str]] = [*layers, (task.initial, "none", "#666666", "--")]
     sets[:0] = [
         (o, OBSTACLE, "#a32a2a", "-") for o in task.obstacles if is_shown(o, domain, view, through)
     ]
@@ -67,6 +68,9 @@ def draw_task(
     else:
         for region, face, edge, style in [(task.safe, SAFE, "#47617a", "-"), *sets]:
             colours: Any = {"facecolor": face if filled else "none", "edgecolor": edge}
+            if isinstance(region, Region):
+                _draw_region(panel, problem, region, view, through, linestyle=style, **colours)
+                continue
             outline = _outline(problem, region, frame, view)
             panel.add_patch(Polygon(outline, linestyle=style, linewidth=1.3, **colours))
         corners = _outline(problem, frame, frame, view)
@@ -79,7 +83,7 @@ def draw_task(
         getattr(panel, f"set_{letter}label")(name, parse_math=False)
 
 
-def is_shown(region: ConvexSet, domain: Box, view: View, through: Floats | None) -> bool:
+def is_shown(region: TaskSet, domain: Box, view: View, through: Floats | None) -> bool:
     """A projection leaves out a set that would fill it, and a slice one that it misses."""
     box, is_seen = region.bounding_box, np.isin(range(domain.dimension), view)
     if through is None:
@@ -87,11 +91,34 @@ def is_shown(region: ConvexSet, domain: Box, view: View, through: Floats | None)
     return bool(((box.low <= through) & (through <= box.high))[~is_seen].all())
 
 
-def _restricted(region: ConvexSet, domain: Box) -> Bools:
+def _restricted(region: TaskSet, domain: Box) -> Bools:
     """The axes of the faces that cut the domain."""
-    normals, limits = region.halfspaces
+    normals, limits = convex_cover(region).halfspaces
     cuts = normals @ domain.centre + np.abs(normals) @ domain.radius > limits + 1e-9 * abs(limits)
-    return np.asarray((normals[cuts] != 0).any(axis=0))
+    is_used = np.isin(range(domain.dimension), region.axes if isinstance(region, Region) else [])
+    return np.asarray((normals[cuts] != 0).any(axis=0) | is_used)
+
+
+def _draw_region(
+    panel: Any, problem: Problem, region: Region, view: View, through: Floats | None, **style: Any
+) -> None:
+    """The slice through a point or, as a projection, the union of some slices."""
+    domain = problem.domain
+    shown = Box(*domain.nearest(np.array([region.box.low, region.box.high])))
+    others = shown.sample(np.random.default_rng(0), _DEPTHS) if through is None else through[None]
+    others = others if set(region.axes) - set(view) else others[:1]
+    ends = _outline(problem, shown, domain, view)[[0, 2]]
+    # The outermost pixels lie outside, which closes the outline.
+    pixels = np.meshgrid(*np.linspace(*ends, _PIXELS).T.take([0, *range(_PIXELS), -1], axis=1))
+    points = np.tile(others[:, None, None], (1, _PIXELS, _PIXELS, 1))
+    for axis, values in zip(view, pixels, strict=True):
+        points[..., axis % domain.dimension] = values[1:-1, 1:-1]
+    excess = np.nan_to_num(region.values(points).max(axis=-1), nan=1.0).min(axis=0)
+    if (excess < 0).any():
+        padded = np.pad(excess, 1, constant_values=1.0)
+        inside = panel.contourf(*pixels, padded, levels=[excess.min() - 1, 0])
+        inside.remove()  # As a patch it is drawn as the other sets are.
+        panel.add_patch(PathPatch(inside.get_paths()[0], linewidth=1.3, **style))
 
 
 def draw_funnel(panel: Any, boxes: Floats, view: View, first_step: int = 0) -> list[Any]:
@@ -112,7 +139,7 @@ def draw_funnel(panel: Any, boxes: Floats, view: View, first_step: int = 0) -> l
 
 
 def _draw_in_space(
-    panel: Any, sets: list[tuple[ConvexSet, str, str, str]], domain: Box, view: View
+    panel: Any, sets: list[tuple[TaskSet, str, str, str]], domain: Box, view: View
 ) -> None:
     panel.computed_zorder = False  # Paths stay in sight behind the translucent walls.
     for region, face, edge, _ in sets:
@@ -142,7 +169,7 @@ def _shadow(region: Polytope, frame: Box, view: View) -> Floats:
     return np.empty((0, len(view))) if seen is None else seen.shadow(view)
 
 
-def _outline(problem: Problem, region: ConvexSet, frame: Box, view: View) -> Floats:
+def _outline(problem: Problem, region: TaskSet, frame: Box, view: View) -> Floats:
     if isinstance(region, Polytope) and region.dimension > 1:
         if not len(shadow := _shadow(region, frame, view)):
             return shadow

@@ -6,6 +6,7 @@ import ast
 import functools
 import keyword
 import math
+import re
 import unicodedata
 import warnings
 from collections import ChainMap
@@ -60,6 +61,7 @@ def function_of(
     inputs: Sequence[str],
     constants: Mapping[str, float],
     definitions: Mapping[str, str],
+    read: Callable[[str, Mapping[str, Any]], Any] | None = None,
 ) -> Callable[..., list[Any]]:
     """The function for `System.from_function`. States are also `x0`, `x1`..., and inputs `u0`..."""
 
@@ -97,15 +99,64 @@ def function_of(
                 define(name, evaluated(text, known))
         for index, text in enumerate(texts):
             with within(f"{field}[{index}]"):
-                results.append(evaluated(text, known))
+                results.append((read or evaluated)(text, known))
         return results
 
     function.is_formulas = True  # type: ignore[attr-defined]  # So it cannot differ from its tape.
     return function
 
 
+def function_of_state(
+    field: str,
+    texts: Sequence[str],
+    states: Sequence[str],
+    constants: Mapping[str, float],
+    definitions: Mapping[str, str],
+    read: Callable[[str, Mapping[str, Any]], Any] | None = None,
+) -> Callable[..., list[Any]]:
+    """As `function_of`, with no inputs or ranges. It reads only the definitions it uses."""
+    used, needed = _names_in(*texts), []
+    for name, text in reversed(list(definitions.items())):
+        if unicodedata.normalize("NFKC", name) in used:
+            needed.append((name, text))
+            used |= _names_in(text)
+    whole = function_of(field, texts, states, (), constants, dict(needed[::-1]), read)
+
+    def function(x: Any) -> list[Any]:
+        return whole(x, ())
+
+    function.is_formulas = True  # type: ignore[attr-defined]
+    return function
+
+
+def _names_in(*texts: str) -> set[str]:
+    return set(re.findall(r"\w+", unicodedata.normalize("NFKC", " ".join(texts))))
+
+
 def evaluated(text: str, names: Mapping[str, Any]) -> Any:
     """The formula's value, where `names` are numbers or expressions."""
+    tree, line = _parsed(text)
+    return _value(tree, names, line, MAX_FORMULA_DEPTH)
+
+
+def excesses(text: str, names: Mapping[str, Any]) -> list[Any]:
+    """For each link of a chain such as `a <= b <= c`, a value that is at most 0 if it holds."""
+    tree, line = _parsed(text)
+    is_rising, is_falling = (ast.Lt, ast.LtE), (ast.Gt, ast.GtE)
+    if not isinstance(tree, ast.Compare) or not all(
+        isinstance(each, is_rising + is_falling) for each in tree.ops
+    ):
+        raise InputError(f"{line!r:.80} must compare formulas by <= or >=, one condition an entry")
+    sides = [
+        _value(each, names, line, MAX_FORMULA_DEPTH) for each in (tree.left, *tree.comparators)
+    ]
+    return [
+        left - right if isinstance(test, is_rising) else right - left
+        for test, left, right in zip(tree.ops, sides, sides[1:], strict=False)
+    ]
+
+
+def _parsed(text: str) -> tuple[ast.expr, str]:
     if len(text) > MAX_FORMULA_LENGTH:
         raise InputError(
             f"the formula has {len(text):,} characters, past the limit of {MAX_FORMULA_LENGTH:,}: "
@@ -120,7 +171,7 @@ def evaluated(text: str, names: Mapping[str, Any]) -> Any:
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         cause = getattr(error, "msg", "it is nested too deeply, or is not text")
         raise InputError(f"cannot read {line!r:.80}: {cause}") from None
-    return _value(tree.body, names, line, MAX_FORMULA_DEPTH)
+    return tree.body, line
 
 
 def _value(node: ast.AST, names: Mapping[str, Any], line: str, depth: int) -> Any:

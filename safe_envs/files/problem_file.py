@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from safe_envs.files.archive import holds
-from safe_envs.files.formulas import function_of
+from safe_envs.files.formulas import excesses, function_of, function_of_state
 from safe_envs.files.problem_record import load_problem
 from safe_envs.files.toml_text import PATH_ADVICE, parse
 from safe_envs.model.choices import Choices, InputSet
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
+from safe_envs.model.plants.calling import traced
 from safe_envs.model.plants.system import System, discretised
+from safe_envs.model.plants.tape import Tape
 from safe_envs.model.problem import Part, Problem, as_cells
+from safe_envs.model.region import Region
 from safe_envs.model.sets import Box, ConvexSet, Polytope
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats
@@ -30,10 +33,11 @@ VERSION = 3
 
 _FORMULA_KEYS = ("next", "derivative", "parameters", "definitions", "periodic", "substeps")
 _SECTIONS = {
-    "system": ("A", "B", "inputs", "offset", "disturbance", "dt", *_FORMULA_KEYS),
+    "system": ("A", "B", "inputs", "offset", "disturbance", "dt", "constant", *_FORMULA_KEYS),
     "noise": ("covariance", "mean", "file", "columns", "decimal", "bound"),
     "task": ("horizon", "safe", "initial", "goal", "obstacles", "hold_from"),
     "grid": ("low", "high", "cells"),
+    "backup": ("input",),
 }
 _TOP = (
     *_SECTIONS,
@@ -96,11 +100,14 @@ def _problem(document: Table, path: Path) -> Problem:
     _table(document, "", _TOP, required=("system", "noise", "task"))
     table = _table(document["system"], "system", _SECTIONS["system"], required=("inputs",))
     system = _formulas(table, document) if table.keys() & _FORMULA_KEYS else _system(table)
+    with within("system"):
+        system = system.with_constant(table.get("constant", False))
     states = system.state_dimension
-    task = _task(document["task"], states)
+    names = _names(document, "state_names", states)
+    formulas = _StateFormulas(table, names)
+    task = _task(document["task"], states, formulas)
     grid = _table(document.get("grid", {}), "grid", _SECTIONS["grid"])
     sides = {key: grid[key] for key in ("low", "high") if key in grid}
-    names = _names(document, "state_names", states)
     with within("grid"):
         cells = as_cells(_whole(grid["cells"]), states) if "cells" in grid else None
     return Problem(
@@ -116,6 +123,7 @@ def _problem(document: Table, path: Path) -> Problem:
         else None,
         name=_text(document["name"], "name") if "name" in document else path.stem,
         sensor=_box(document["sensor"], "sensor", states) if "sensor" in document else None,
+        backup=_backups(document.get("backup", []), formulas),
         state_names=names,
         input_names=_names(document, "input_names", system.input_dimension),
     )
@@ -223,15 +231,48 @@ def _noise(value: Any, names: list[str], folder: Path) -> Noise:
         return Gaussian(covariance, mean)
 
 
-def _task(value: Any, states: int) -> Task:
+class _StateFormulas:
+    """Reads formulas in the states, which may use the system's constants and definitions."""
+
+    def __init__(self, system: Table, states: list[str]) -> None:
+        given = _named(system, "parameters", _numbers)
+        self._constants = {name: value.item() for name, value in given.items() if not value.ndim}
+        self._states, self._definitions = states, _named(system, "definitions", _text)
+
+    def tape(self, value: Any, field: str, read: Any = None) -> Tape:
+        texts = [_text(each, field) for each in (value if isinstance(value, list) else [value])]
+        as_count(len(texts), f"the length of {field}")
+        known = self._states, self._constants, self._definitions
+        return traced(function_of_state(field, texts, *known, read), [len(self._states)])
+
+    def set_or_region(self, value: Any, field: str, plain: Callable[..., Any]) -> Any:
+        states = len(self._states)
+        if not isinstance(value, dict) or "where" not in value:
+            return plain(value, field, states)
+        table = _table(value, field, ("where", "low", "high"))
+        sides = {"low": [-np.inf] * states, "high": [np.inf] * states} | table
+        tape = self.tape(sides.pop("where"), f"{field}.where", excesses)
+        box = _box(sides, field, states)
+        with within(field):
+            return Region(tape, box)
+
+
+def _backups(value: Any, formulas: _StateFormulas) -> list[Tape]:
+    keys = _SECTIONS["backup"]
+    tables = [_table(each, "backup", keys, required=keys) for each in _tables(value, "backup")]
+    return [formulas.tape(each["input"], "backup.input") for each in tables]
+
+
+def _task(value: Any, states: int, formulas: _StateFormulas) -> Task:
     table = _table(value, "task", _SECTIONS["task"], required=("horizon", "safe", "initial"))
-    safe = _set(table["safe"], "task.safe", states)
+    read = formulas.set_or_region
+    safe = read(table["safe"], "task.safe", _set)
     initial = _box(table["initial"], "task.initial", states)
     goal, obstacles = (
         list(enumerate(_tables(table.get(key, []), f"task.{key}"))) for key in ("goal", "obstacles")
     )
-    boxes = [_box(each, f"task.goal[{index}]", states) for index, each in goal]
-    sets = [_set(each, f"task.obstacles[{index}]", states) for index, each in obstacles]
+    boxes = [read(each, f"task.goal[{index}]", _box) for index, each in goal]
+    sets = [read(each, f"task.obstacles[{index}]", _set) for index, each in obstacles]
     with within("task"):
         return Task(_whole(table["horizon"]), safe, initial, boxes, sets, table.get("hold_from"))
 

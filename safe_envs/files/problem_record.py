@@ -18,7 +18,8 @@ from safe_envs.model.plants.system import System
 from safe_envs.model.plants.tape import Tape
 from safe_envs.model.plants.uncertainty import Factor, Parameter
 from safe_envs.model.problem import Part, Partition, Problem
-from safe_envs.model.sets import Box, ConvexSet, Inequalities, Polytope
+from safe_envs.model.region import set_from_record
+from safe_envs.model.sets import Box, Inequalities, Polytope
 from safe_envs.model.task import Task
 from safe_envs.support.errors import InputError, as_floats
 
@@ -38,7 +39,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
 
 def version_of(problem: Problem) -> int:
     """The earliest version that holds the problem, so that earlier releases read all they can."""
-    if problem.system.plant.version > 2:
+    system = problem.system
+    if system.plant.version > 2 or system.constant or problem.backup or problem.task.has_regions:
         return 3
     sets = problem.task.safe, problem.system.inputs, problem.system.disturbance
     if any(isinstance(each, Inequalities) for each in sets) or any(
@@ -60,6 +62,7 @@ def problem_record(problem: Problem) -> Record:
             **system.plant.record(),
             **({"periodic": system.periods} if system.periods else {}),
             **({"narrowing": _narrowing_record(system.narrowing)} if system.narrowing else {}),
+            **({"constant": system.constant} if system.constant else {}),
             "inputs": system.inputs.record(),
             "disturbance": system.disturbance.record(),
         },
@@ -80,6 +83,7 @@ def problem_record(problem: Problem) -> Record:
         **({} if problem.sensor is None else {"sensor": problem.sensor.record()}),
         **({"reactive_disturbance": True} if problem.reactive_disturbance else {}),
         **({"input_names": list(problem.input_names)} if problem.input_names[0] != "u0" else {}),
+        **({"backup": [each.record() for each in problem.backup_tapes]} if problem.backup else {}),
         "partitions": [
             {
                 "cells": partition.cells,
@@ -99,10 +103,10 @@ def restore_problem(record: Record) -> Problem:
         Noise.from_record(record["noise"]),
         Task(
             task["horizon"],
-            _set(task["safe"]),
+            set_from_record(task["safe"]),
             Box(**task["initial"]),
-            _boxes(task["goal"]),
-            [_set(each) for each in task["obstacles"]],
+            [set_from_record(each) for each in task["goal"]],
+            [set_from_record(each) for each in task["obstacles"]],
             task.get("hold_from"),
         ),
         grid=None if record["grid"] is None else Box(**record["grid"]),
@@ -113,6 +117,7 @@ def restore_problem(record: Record) -> Problem:
         sensor=Box(**record["sensor"]) if "sensor" in record else None,
         reactive_disturbance=bool(record.get("reactive_disturbance")),
         input_names=record.get("input_names", ()),
+        backup=[Tape.from_record(each) for each in record.get("backup", ())],
         name=record["name"],
         state_names=record["state_names"],
         partitions=[
@@ -132,7 +137,8 @@ def _narrowing_record(narrowing: Narrowing) -> Record:
 
 
 def _system(record: Record) -> System:
-    system, own = _plain_system(record), record.get("narrowing")
+    system = _plain_system(record).with_constant(record.get("constant", ()))
+    own = record.get("narrowing")
     if own is None:
         return system
     original = _plain_system({**record, **own["original"]}).plant
@@ -149,8 +155,8 @@ def _range(ends: Any) -> tuple[float, float]:
 
 
 def _plain_system(record: Record) -> System:
-    given, disturbance = record["inputs"], _set(record["disturbance"])
-    inputs = Choices(given["choices"]) if "choices" in given else _set(given)
+    given, disturbance = record["inputs"], set_from_record(record["disturbance"])
+    inputs = Choices(given["choices"]) if "choices" in given else set_from_record(given)
     if "tape" in record:
         parameters = tuple(Parameter(**each) for each in record["parameters"])
         dt = None if record["dt"] is None else float(record["dt"])
@@ -163,12 +169,6 @@ def _plain_system(record: Record) -> System:
     if not factors:
         raise InputError("the system has no matrices")
     return System.from_factors(factors, inputs, disturbance, record["gap"], dt=record.get("dt"))
-
-
-def _set(record: Record) -> ConvexSet:
-    if "H" in record:
-        return Inequalities(**record)
-    return Polytope(**record) if "vertices" in record else Box(**record)
 
 
 def _boxes(records: list[Record]) -> tuple[Box, ...]:

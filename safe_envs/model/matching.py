@@ -5,8 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from safe_envs.model.choices import InputSet
 from safe_envs.model.problem import Problem
+from safe_envs.model.region import Region
+
+_Set = InputSet | Region | None
 
 
 def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> str | None:
@@ -19,6 +24,7 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
     one, other = first.system, second.system
     checks = {
         "dynamics": one.plant.matches(other.plant) and one.periods == other.periods,
+        "parameters that are constant": one.constant == other.constant,
         "inputs": _same_sets([one.inputs], [other.inputs]),
         "disturbance": _same_sets([one.disturbance], [other.disturbance]),
         "noise": first.noise.matches(second.noise),
@@ -41,8 +47,10 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
     return next((name for name, same in checks.items() if not same), None)
 
 
-def _same_sets(first: Sequence[InputSet | None], second: Sequence[InputSet | None]) -> bool:
-    def numbers(region: InputSet | None) -> Any:
-        return region and {name: array.tolist() for name, array in region.record().items()}
+def _same_sets(first: Sequence[_Set], second: Sequence[_Set]) -> bool:
+    def numbers(region: _Set) -> Any:
+        return region and {
+            name: np.asarray(part).tolist() for name, part in region.record().items()
+        }
 
     return list(map(numbers, first)) == list(map(numbers, second))

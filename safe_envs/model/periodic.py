@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_envs.model.region import Region
 from safe_envs.model.sets import Box
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats
@@ -72,14 +73,16 @@ def within_ranges(box: Box, periods: Sequence[Period], field: str) -> Box:
 
 def periodic_task(task: Task, periods: Sequence[Period]) -> Task:
     """The same task for wrapped states. Applying this again changes nothing."""
-    safe = within_ranges(task.safe.bounding_box, periods, "the safe set")
+    safe, box = task.safe, within_ranges(task.safe.bounding_box, periods, "the safe set")
+    if isinstance(safe, Box | Region):
+        safe = box if isinstance(safe, Box) else Region(safe.tape, box)
     goal, obstacles = (
         [piece for region in regions for piece in _pieces(region, periods)]
         for regions in (task.goal, task.obstacles)
     )
     return replace(
         task,
-        safe=safe if isinstance(task.safe, Box) else task.safe,
+        safe=safe,
         initial=within_ranges(task.initial, periods, "the start box"),
         goal=goal,
         obstacles=obstacles,
@@ -89,7 +92,9 @@ def periodic_task(task: Task, periods: Sequence[Period]) -> Task:
 def _pieces(region: Any, periods: Sequence[Period]) -> list[Any]:
     """A box that straddles the seam becomes two, each unbounded on the seam's side."""
     if not isinstance(region, Box):
-        within_ranges(region.bounding_box, periods, "an obstacle that is not a Box")
+        within_ranges(region.bounding_box, periods, "a goal or an obstacle that is not a Box")
+        if isinstance(region, Region):
+            return [Region(region.tape, box) for box in _pieces(region.box, periods)]
         return [region]
     sides = [[ends] for ends in zip(region.low, region.high, strict=True)]
     for axis, start, end in periods:

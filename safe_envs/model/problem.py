@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,10 @@ import numpy as np
 from safe_envs.model.choices import Choices
 from safe_envs.model.noise import Noise
 from safe_envs.model.periodic import periodic_task, within_ranges
+from safe_envs.model.plants.calling import traced
 from safe_envs.model.plants.system import System
+from safe_envs.model.plants.tape import Tape
+from safe_envs.model.region import convex_cover
 from safe_envs.model.sensor import seen_disturbance, seen_task
 from safe_envs.model.sets import Box, require_box, require_set
 from safe_envs.model.task import Task
@@ -22,6 +25,9 @@ from safe_envs.support.errors import InputError, as_count, as_floats, require_sh
 from safe_envs.support.limits import MAX_CELLS_PER_AXIS
 from safe_envs.tables.headings import require_order
 
+Backup = Callable[..., Any] | Tape
+
+_MOST_BACKUPS = 16
 COSTS = ("effort", "consumption", "none")
 _TOTAL_COST = 0.5  # Below the 2 between success and failure, so that failing never pays.
 
@@ -76,6 +82,8 @@ class Problem:
         sensor: A box that holds the error of every reading, `reading - state`. The shield and the
             agent then see only readings, and success is judged on the state.
         reactive_disturbance: Whether the disturbance may depend on the noise of its own step.
+        backup: A function of the state that returns an input, or a list of them: controllers for
+            the "flowpipe" method to try. They are traced as a plant is, and need not be safe.
         name: Shown in reports.
         state_names: Shown on axes.
         input_names: The headings of the inputs in logs.
@@ -92,6 +100,7 @@ class Problem:
     reference: Box | None = field(default=None, kw_only=True)
     sensor: Box | None = field(default=None, kw_only=True)
     reactive_disturbance: bool = field(default=False, kw_only=True)
+    backup: Backup | Sequence[Backup] = field(default=(), kw_only=True)
     name: str = field(default="custom", kw_only=True)
     state_names: Sequence[str] = field(default=(), kw_only=True)
     input_names: Sequence[str] = field(default=(), kw_only=True)
@@ -108,7 +117,7 @@ class Problem:
                 f"a noise sample has shape ({self.noise.dimension},), expected ({states},): one "
                 "column for each state"
             )
-        require_set(self.task.safe, "safe", states)
+        require_set(convex_cover(self.task.safe), "safe", states)
         if periods := self.system.periods:
             object.__setattr__(self, "task", periodic_task(self.task, periods))
         self._check_grid()
@@ -124,6 +133,7 @@ class Problem:
         object.__setattr__(self, "partitions", tuple(self.partitions))
         self._check_parts()
         self._check_readings()
+        object.__setattr__(self, "backup", self.backup_tapes)
         if not (self.domain.low < self.domain.high).all():
             raise InputError("grid must be a Box with some width on every axis")
         if not np.isfinite(self.model_error).all():
@@ -168,6 +178,23 @@ class Problem:
             if sorted(i for part in self.parts for i in getattr(part, name)) != list(range(size)):
                 raise InputError(f"parts must list each of the {name} 0 to {size - 1} exactly once")
 
+    @cached_property
+    def backup_tapes(self) -> tuple[Tape, ...]:
+        """Each gives an input from a wrapped state. That input may lie outside the input set."""
+        given: Any = self.backup if isinstance(self.backup, list | tuple) else [self.backup]
+        as_count(len(given), "the number of backups", least=0, most=_MOST_BACKUPS)
+        if not all(callable(each) or isinstance(each, Tape) for each in given):
+            raise InputError("backup must be a function of the state, or a list of them")
+        states, inputs = self.system.state_dimension, self.system.input_dimension
+        tapes = tuple(traced(each, [states], what="the backup") for each in given)
+        for count in {len(tape.outputs) for tape in tapes} - {inputs}:
+            raise InputError(f"the backup returns {count} values for {inputs} inputs")
+        return tuple(dict.fromkeys(tapes))
+
+    def with_backup(self, backup: Backup | Sequence[Backup]) -> Problem:
+        """With these as well as its own."""
+        return replace(self, backup=self.backup_tapes + replace(self, backup=backup).backup_tapes)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Problem:
         return self
 
@@ -211,7 +238,9 @@ class Problem:
             inner = task.safe.bounding_box
             cut = Box(inner.nearest(grid.low), inner.nearest(grid.high))
             grid = grid if cut.is_flat else cut
-        system = system.with_disturbance(seen_disturbance(system, self.task.safe, sensor))
+        system = system.with_disturbance(
+            seen_disturbance(system, self.task.safe.bounding_box, sensor)
+        )
         return replace(
             self, system=system, task=task, grid=grid, sensor=None, reactive_disturbance=True
         )

@@ -13,15 +13,16 @@ import numpy as np
 
 from safe_envs.model.periodic import Period, shortest
 from safe_envs.model.plants.system import System
-from safe_envs.model.sets import Box, ConvexSet, Polytope
+from safe_envs.model.region import Region, TaskSet
+from safe_envs.model.sets import Box, Polytope
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
 
 
-def seen_disturbance(system: System, safe: ConvexSet, sensor: Box) -> Box:
+def seen_disturbance(system: System, states: Box, sensor: Box) -> Box:
     """Holds `q + e' + f(y - e, u) - f(y, u)`, for readings that can only come from safe states."""
-    states, push = safe.bounding_box, system.disturbance.bounding_box
+    push = system.disturbance.bounding_box
     _require_periodic(system, states, sensor)
     low, high = system.plant.reading_effect(states, system.inputs.bounding_box, sensor)
     # To 20 bits of the errors' effect, which covers rounding and is the same on every machine.
@@ -55,9 +56,12 @@ def seen_task(task: Task, sensor: Box, periods: tuple[Period, ...]) -> Task:
         raise InputError("on a periodic axis, the sensor's errors must include 0")
     safe = _shrunk(task.safe, sensor, periods)
     obstacles = [_grown(each, sensor, periods) for each in task.obstacles]
-    for region in (task.safe, *obstacles):
+    regions = [goal for goal in task.goal if isinstance(goal, Region)]
+    for region in (task.safe, *obstacles, *regions):
         _require_clear_of_seams(region, periods)
-    goals = [_shrunk(goal, sensor, periods) for goal in _rejoined(list(task.goal), periods)]
+    boxes = _rejoined([goal for goal in task.goal if isinstance(goal, Box)], periods)
+    whole: list[TaskSet] = [*boxes, *regions]
+    goals = [_shrunk(goal, sensor, periods) for goal in whole]
     if safe is None or (goals and not any(goals)):
         raise InputError(
             f"the sensor's errors are as wide as {'the safe set' if safe is None else 'every goal'}"
@@ -72,24 +76,45 @@ def seen_task(task: Task, sensor: Box, periods: tuple[Period, ...]) -> Task:
         task,
         safe=safe,
         initial=Box(low, high),
-        goal=[goal for goal in goals if isinstance(goal, Box)],
+        goal=[goal for goal in goals if isinstance(goal, Box | Region)],
         obstacles=obstacles,
     )
 
 
-def _require_clear_of_seams(region: ConvexSet, periods: tuple[Period, ...]) -> None:
+def _require_clear_of_seams(region: TaskSet, periods: tuple[Period, ...]) -> None:
     """A polytope does not repeat, so its faces say nothing of a state across the seam."""
-    for axis, first, last in periods if isinstance(region, Polytope) else ():
-        box = region.bounding_box
-        if region.halfspaces[0][:, axis].any() and (box.low[axis] < first or box.high[axis] > last):
+    box = region.bounding_box
+    for axis, first, last in periods:
+        is_across = box.low[axis] < first or box.high[axis] > last
+        if isinstance(region, Region):
+            _require_repeating(region, axis, first, last)
+        elif isinstance(region, Polytope) and is_across and region.halfspaces[0][:, axis].any():
             raise InputError(
                 f"a polytope reaches across the seam of periodic axis {axis}, where the sensor "
                 "errs: keep it within the range, an obstacle by the sensor's errors, or use a Box"
             )
 
 
-def _shrunk(region: ConvexSet, sensor: Box, periods: tuple[Period, ...]) -> ConvexSet | None:
+def _require_repeating(region: Region, axis: int, first: float, last: float) -> None:
+    """A region that reaches a seam must be the same on both sides of it."""
+    box = region.box
+    if first < box.low[axis] and box.high[axis] < last:
+        return
+    states = Box(*np.clip([box.low, box.high], -100, 100)).sample(np.random.default_rng(0), 64)
+    states[:, axis] = first + (last - first) * np.linspace(-0.5, 0.5, len(states))
+    turned = states + (last - first) * np.eye(box.dimension)[axis]
+    if not np.allclose(region.values(states), region.values(turned), rtol=1e-10, atol=1e-10):
+        raise InputError(
+            f"with a sensor, a Region's formulas must repeat along periodic axis {axis}, or its "
+            "box must keep clear of the ends of that range"
+        )
+
+
+def _shrunk(region: TaskSet, sensor: Box, periods: tuple[Period, ...]) -> TaskSet | None:
     """The readings that can only come from `region`, or None if they have no interior."""
+    if isinstance(region, Region):
+        inner = _shrunk(_within_turn(region.box, periods), sensor, periods)
+        return inner and region.shifted(region.largest_change(sensor.extent), inner.bounding_box)
     try:
         if isinstance(region, Box):
             below, above = np.array(sensor.high), np.array(sensor.low)
@@ -105,7 +130,10 @@ def _shrunk(region: ConvexSet, sensor: Box, periods: tuple[Period, ...]) -> Conv
         return None
 
 
-def _grown(region: ConvexSet, sensor: Box, periods: tuple[Period, ...]) -> ConvexSet:
+def _grown(region: TaskSet, sensor: Box, periods: tuple[Period, ...]) -> TaskSet:
+    if isinstance(region, Region):
+        outer = _grown(region.box, sensor, periods).bounding_box
+        return region.shifted(-region.largest_change(sensor.extent), outer)
     if isinstance(region, Box):
         return _moved(_within_turn(region, periods), sensor.low, sensor.high)
     faces = zip(region.halfspaces, region.bounding_box.halfspaces, strict=True)

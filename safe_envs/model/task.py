@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from safe_envs.model.sets import Box, ConvexSet, Polytope, require_box, require_set
+from safe_envs.model.region import Region, TaskSet, convex_cover
+from safe_envs.model.sets import Box, ConvexSet, require_box, require_set
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_count
 from safe_envs.support.limits import MAX_BOXES, MAX_HORIZON
@@ -16,6 +18,12 @@ from safe_envs.support.limits import MAX_BOXES, MAX_HORIZON
 _PAIRS = 2**20  # Of a box and a goal or an obstacle, compared at once.
 _Sides = list[tuple[int, float, float]]  # Of a box: each axis with its two ends.
 _FEW_BOXES = 64  # Beyond so many, arrays test one state sooner than a loop does.
+
+
+class ConvexSets(NamedTuple):
+    safe: ConvexSet
+    goal: Sequence[Box]
+    obstacles: Sequence[ConvexSet]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,29 +37,31 @@ class Task:
         horizon: The number of steps.
         safe: Leaving this set is failure.
         initial: The box that starts are drawn from.
-        goal: Boxes; reaching any one, while safe, is success.
-        obstacles: Boxes or polytopes; entering any one is failure.
+        goal: Boxes or regions; reaching any one, while safe, is success.
+        obstacles: Boxes, polytopes or regions; entering any one is failure.
         hold_from: If given, reaching a goal ends nothing. The state must be in a goal at every
             step from this one to the horizon, and safe throughout.
     """
 
     horizon: int
-    safe: ConvexSet
+    safe: TaskSet
     initial: Box
-    goal: Sequence[Box] = ()
-    obstacles: Sequence[ConvexSet] = ()
+    goal: Sequence[Box | Region] = ()
+    obstacles: Sequence[TaskSet] = ()
     hold_from: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", as_count(self.horizon, "horizon", most=MAX_HORIZON))
-        if not isinstance(self.safe, Box | Polytope):
-            raise InputError(f"safe must be a Box or a Polytope, got {type(self.safe).__name__}")
+        if not isinstance(self.safe, TaskSet):
+            raise InputError(
+                f"safe must be a Box or a Polytope, or a Region, got {type(self.safe).__name__}"
+            )
         if not (self.safe.bounding_box.low < self.safe.bounding_box.high).all():
             raise InputError("safe must have some width on every axis")
         require_box(self.initial, "initial", self.safe.dimension, bounded=True)
         for field, kind, names in (
-            ("goal", Box, "Boxes"),
-            ("obstacles", ConvexSet, "Boxes or Polytopes"),
+            ("goal", Box | Region, "Boxes or Regions"),
+            ("obstacles", TaskSet, "Boxes or Polytopes, or Regions"),
         ):
             given = getattr(self, field)
             boxes = (given,) if isinstance(given, kind) else () if given is None else given
@@ -59,7 +69,7 @@ class Task:
                 raise InputError(f"{field} must be a list of {names}")
             as_count(len(boxes), f"the number of boxes in {field}", least=0, most=MAX_BOXES)
             for index, box in enumerate(boxes):
-                require_set(box, f"{field}[{index}]", self.safe.dimension)
+                require_set(convex_cover(box), f"{field}[{index}]", self.safe.dimension)
                 if box.is_flat:
                     raise InputError(
                         f"{field}[{index}] must have some width on every axis, and not be flat"
@@ -76,30 +86,60 @@ class Task:
         """Whether success comes on reaching a goal, rather than at the horizon."""
         return bool(self.goal) and self.hold_from is None
 
+    @cached_property
+    def has_regions(self) -> bool:
+        return any(isinstance(each, Region) for each in (self.safe, *self.goal, *self.obstacles))
+
+    @property
+    def convex(self) -> ConvexSets:
+        """The sets, for code that needs their faces."""
+        if self.has_regions:
+            raise InputError("this needs boxes and polytopes, and the task has a Region")
+        return ConvexSets(*cast("Any", (self.safe, self.goal, self.obstacles)))
+
+    @property
+    def goal_boxes(self) -> list[Box]:
+        """A box around each goal. Unless `has_regions`, they are the goals."""
+        return [each.bounding_box for each in self.goal]
+
     def is_safe(self, low: Floats, high: Floats) -> Bools:
         """Whether all of each box is safe. A point is a box with `low = high`."""
         safe = self.safe.contains(low) if low is high else self.safe.contains_boxes(low, high)
         if not self.obstacles:
             return safe
-        for polytope in self._polytopes:
-            safe = safe & ~polytope.overlaps_boxes(low, high)
+        for obstacle in self._other_obstacles:
+            safe = safe & ~obstacle.overlaps_boxes(low, high)
         return safe & ~_any_box(self._obstacles, np.less, high, low)
 
     def is_goal(self, low: Floats, high: Floats) -> Bools:
         """Whether each box lies within one goal."""
-        return _any_box(self._goals, np.less_equal, low, high)
+        found = _any_box(self._goals, np.less_equal, low, high)
+        for region in self._other_goals:
+            found = found | region.contains_boxes(low, high)
+        return found
+
+    def may_be_goal(self, low: Floats, high: Floats) -> Bools:
+        """Whether each box may touch a goal."""
+        found = _any_box(self._goals, np.less_equal, high, low)
+        for region in self._other_goals:
+            found = found | region.overlaps_boxes(low, high)
+        return found
 
     @cached_property
     def _goals(self) -> Floats:
-        return np.array([(box.low, box.high) for box in self.goal])
+        return np.array([(box.low, box.high) for box in self.goal if isinstance(box, Box)])
+
+    @cached_property
+    def _other_goals(self) -> list[Region]:
+        return [each for each in self.goal if isinstance(each, Region)]
 
     @cached_property
     def _obstacles(self) -> Floats:
         return np.array([(box.low, box.high) for box in self.obstacles if isinstance(box, Box)])
 
     @cached_property
-    def _polytopes(self) -> list[Polytope]:
-        return [each for each in self.obstacles if isinstance(each, Polytope)]
+    def _other_obstacles(self) -> list[TaskSet]:
+        return [each for each in self.obstacles if not isinstance(each, Box)]
 
     def outcome(self, states: Floats, steps: Ints | int) -> tuple[Bools, Bools]:
         """`(succeeded, failed)` for episodes that are at `states` after `steps` steps."""
@@ -128,7 +168,7 @@ class Task:
     def _open_ground(self) -> tuple[int, _Sides, list[_Sides]]:
         """Before this step, no episode ends within the first box and outside all the others."""
         ends = [each.bounding_box for each in self.obstacles]
-        ends += self.goal if self.ends_at_goal else ()
+        ends += self.goal_boxes if self.ends_at_goal else ()
         if not isinstance(self.safe, Box) or len(ends) > _FEW_BOXES:
             return 0, [], []
         until = self.horizon if self.hold_from is None else self.hold_from

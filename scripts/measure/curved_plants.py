@@ -8,25 +8,11 @@ from typing import Any
 import numpy as np
 
 from safe_envs import Box, Problem, System
+from safe_envs.benchmarks.curved import arm, segway
 from safe_envs.benchmarks.textbook import about_zero
 from scripts.measure.other_plants import regulation
 
 G = 9.81
-
-
-def segway() -> Problem:
-    """A body on two wheels, whose motor acts on both."""
-
-    def rates(x: Any, u: Any, mass: Any, length: Any) -> Any:
-        _, speed, angle, rate = x
-        a, b, c = mass + 3.0, mass * length * np.cos(angle), 4 / 3 * mass * length**2
-        push = u[0] / 0.1 + mass * length * rate**2 * np.sin(angle)
-        turn, det = mass * G * length * np.sin(angle) - u[0], a * c - b**2
-        return [speed, (c * push - b * turn) / det, rate, (a * turn - b * push) / det]
-
-    ranges = {"mass": (9, 11), "length": (0.45, 0.55)}
-    system = System.from_function(rates, 4, ranges, about_zero(10), dt=0.01)
-    return regulation(system, 1000, about_zero(2, 3, 0.4, 3), 0.05, [1e-4, 5e-4, 2e-4, 5e-4])
 
 
 def furuta() -> Problem:
@@ -42,7 +28,13 @@ def furuta() -> Problem:
         return [turn, (c * first - b * second) / det, rate, (a * second - b * first) / det]
 
     system = System.from_function(rates, 4, {"mass": (0.11, 0.13)}, about_zero(0.5), dt=0.005)
-    return regulation(system, 1000, about_zero(1.5, 8, 0.35, 8), 0.05, [1e-4, 5e-4, 2e-4, 5e-4])
+    return regulation(
+        system.with_constant(True),
+        1000,
+        about_zero(1.5, 8, 0.35, 8),
+        0.05,
+        [1e-4, 5e-4, 2e-4, 5e-4],
+    )
 
 
 def magnet() -> Problem:
@@ -54,24 +46,7 @@ def magnet() -> Problem:
 
     system = System.from_function(rates, 3, {"mass": (0.065, 0.071)}, Box([0], [24]), dt=1e-3)
     safe = Box([0.006, -0.3, 0.2], [0.014, 0.3, 1.8])
-    return regulation(system, 1000, safe, 0.03, [2e-4, 5e-4, 5e-4])
-
-
-def arm() -> Problem:
-    """Two links in a vertical plane, held out level with an uncertain load."""
-
-    def rates(x: Any, u: Any, load: Any) -> Any:
-        one, two, first, second = x
-        bend, sway = load * 0.25 * np.cos(two), load * 0.25 * np.sin(two)
-        a, b, c = 0.25 + 0.5 * load + 2 * bend, 0.25 * load + bend, 0.25 * load
-        tip = load * G * 0.5 * np.cos(one + two)
-        p = u[0] + sway * second * (2 * first + second) - (1 + load) * G * 0.5 * np.cos(one) - tip
-        q, det = u[1] - sway * first**2 - tip, a * c - b**2
-        return [first, second, (c * p - b * q) / det, (a * q - b * p) / det]
-
-    system = System.from_function(rates, 4, {"load": (0.9, 1.1)}, about_zero(30, 15), dt=0.01)
-    safe = Box([-0.8, 0.2, -3, -3], [0.8, 1.8, 3, 3])
-    return regulation(system, 500, safe, 0.1, [2e-4, 2e-4, 1e-3, 1e-3])
+    return regulation(system.with_constant(True), 1000, safe, 0.03, [2e-4, 5e-4, 5e-4])
 
 
 def tanks() -> Problem:
@@ -83,7 +58,9 @@ def tanks() -> Problem:
         return (np.array(inflow) - out) / [28, 32, 28, 32]
 
     system = System.from_function(rates, 4, {"outlet": (0.95, 1.05)}, Box([0, 0], [6, 6]), dt=1)
-    return regulation(system, 500, Box([5, 5, 0.2, 0.2], [20, 20, 3.4, 2.8]), 0.1, [2e-3] * 4)
+    return regulation(
+        system.with_constant(True), 500, Box([5, 5, 0.2, 0.2], [20, 20, 3.4, 2.8]), 0.1, [2e-3] * 4
+    )
 
 
 def planar_quadrotor() -> Problem:
@@ -96,7 +73,13 @@ def planar_quadrotor() -> Problem:
 
     ranges = {"mass": (0.9, 1.1), "inertia": (0.018, 0.022)}
     system = System.from_function(rates, 6, ranges, Box([0, 0], [10, 10]), dt=0.02)
-    return regulation(system, 500, about_zero(2, 2, 0.8, 3, 3, 5), 0.05, [2e-4] * 3 + [1e-3] * 3)
+    return regulation(
+        system.with_constant(True),
+        500,
+        about_zero(2, 2, 0.8, 3, 3, 5),
+        0.05,
+        [2e-4] * 3 + [1e-3] * 3,
+    )
 
 
 def attitude() -> Problem:
@@ -110,7 +93,13 @@ def attitude() -> Problem:
         return [*angles, across / np.cos(pitch), *spins]
 
     system = System.from_function(rates, 6, {"inertia": (9, 11)}, about_zero(1, 1, 1), dt=0.1)
-    return regulation(system, 600, about_zero(*[0.6] * 3, *[0.2] * 3), 0.1, [2e-4] * 3 + [1e-3] * 3)
+    return regulation(
+        system.with_constant(True),
+        600,
+        about_zero(*[0.6] * 3, *[0.2] * 3),
+        0.1,
+        [2e-4] * 3 + [1e-3] * 3,
+    )
 
 
 def reactor() -> Problem:
@@ -121,7 +110,9 @@ def reactor() -> Problem:
         return [1 - x[0] - reaction, 350 - x[1] + 209 * reaction + transfer * (u[0] - x[1])]
 
     system = System.from_function(rates, 2, {"transfer": (2, 2.2)}, Box([270], [330]), dt=0.02)
-    return regulation(system, 500, Box([0.3, 335], [0.7, 365]), 0.1, [1e-3, 2e-3])
+    return regulation(
+        system.with_constant(True), 500, Box([0.3, 335], [0.7, 365]), 0.1, [1e-3, 2e-3]
+    )
 
 
 def bicycle() -> Problem:
@@ -133,7 +124,7 @@ def bicycle() -> Problem:
 
     system = System.from_function(rates, 4, {"base": (2.5, 2.9)}, about_zero(3, 0.5), dt=0.05)
     safe = Box([-1.75, -0.4, 5, -0.4], [1.75, 0.4, 15, 0.4])
-    return regulation(system, 400, safe, 0.1, [1e-3, 1e-3, 2e-3, 1e-3])
+    return regulation(system.with_constant(True), 400, safe, 0.1, [1e-3, 1e-3, 2e-3, 1e-3])
 
 
 def ball_on_beam() -> Problem:
@@ -146,7 +137,9 @@ def ball_on_beam() -> Problem:
         return [speed, roll, rate, torque / (0.02 + mass * place**2)]
 
     system = System.from_function(rates, 4, {"mass": (0.045, 0.055)}, about_zero(1), dt=0.01)
-    return regulation(system, 1000, about_zero(0.5, 1, 0.4, 3), 0.1, [2e-4, 1e-3, 2e-4, 1e-3])
+    return regulation(
+        system.with_constant(True), 1000, about_zero(0.5, 1, 0.4, 3), 0.1, [2e-4, 1e-3, 2e-4, 1e-3]
+    )
 
 
 CURVED: tuple[Callable[[], Problem], ...] = (

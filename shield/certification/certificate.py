@@ -65,6 +65,8 @@ class Certificate(storage.Contents):
         noise += "".join(f" (IN DOUBT: {doubt.partition(':')[0]})" for doubt in self.doubts)
         if step := self.problem.system.plant.assumption:
             noise = f"{step}, and {noise}"
+        if self.robust and (constancy := self.problem.system.constancy):
+            noise = f"{constancy}, and {noise}"
         if narrowing := self.problem.system.narrowing:
             noise += f"; {narrowing.assumption}, for a confidence of {self.confidence:.10g} in all"
         if self.robust and (sensor := self.problem.sensor):

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from safe_envs.benchmarks.catalogue import load
 from safe_envs.model.matching import difference
-from safe_envs.model.problem import Problem, as_cells
+from safe_envs.model.problem import Backup, Problem, as_cells
 from safe_envs.support.errors import InputError, as_count, as_probability, unknown
 from safe_envs.support.limits import memory_budget
 from shield.certification.certificate import Certificate
@@ -48,6 +48,7 @@ def certify(
     targets: Any = None,
     merge_radius: float | None = None,
     plans: Sequence[tuple[ArrayLike, ArrayLike]] | None = None,
+    backup: Backup | Sequence[Backup] | None = None,
 ) -> Certificate:
     """Prove lower bounds on success, for every parameter and disturbance in range.
 
@@ -72,11 +73,15 @@ def certify(
             list of these.
         merge_radius: How far apart "interval" merges samples; 0 for not at all.
         plans: Your own backup plans `(u0, F)` for "tube", meaning `u = u0 + F x`.
+        backup: For "flowpipe", a function of the state that returns an input, or a list of them,
+            to try as backup controllers. They join those of the problem.
     """
     problem = load(problem).as_now()
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise unknown("method", method, ("auto", *METHODS))
     chosen = None if method == "auto" else method_named(method)
+    if _options(chosen, backup=backup) and backup:
+        problem = problem.with_backup(backup)
     if not isinstance(robust, bool | np.bool_):
         raise InputError(f"robust must be True or False, got {robust!r}")
     confidence = as_probability(confidence, "confidence", closed=False)

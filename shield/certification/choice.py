@@ -44,13 +44,13 @@ def prove(method: Method | None, request: Request, is_part: bool = False) -> Att
 
 def _whole(method: Method, request: Request) -> Attempt:
     try:
-        if reason := method.refusal(request.problem):
+        if reason := method.why_not(request.problem):
             raise Unsuited(reason)
         return (_through_cover if method.needs_cover(request.problem) else _attempt)(
             method, request
         )
     except Unsuited as error:
-        others = methods_that(lambda m: m.name != method.name and not m.refusal(request.problem))
+        others = methods_that(lambda m: m.name != method.name and not m.why_not(request.problem))
         advice = f"; try the method {either(others)}" if others else ""
         raise InputError(f"{error}{advice}") from None
 
@@ -191,7 +191,7 @@ def _able(request: Request) -> tuple[list[Method], list[str]]:
         if _is_asked_for(method, request):
             able.append(method)
         elif request.cells is None or "cells" in method.options:
-            reason = method.refusal(request.problem)
+            reason = method.why_not(request.problem)
             refusals += [reason] if reason else []
             able += [] if reason else [method]
     return sorted(able, key=lambda method: -method.rank(request).priority), refusals

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from safe_envs.model.problem import Problem
+from safe_envs.model.region import Region, TaskSet, convex_cover
 from safe_envs.model.sets import Box, ConvexSet
 from safe_envs.support.arrays import Floats
 
@@ -26,8 +27,10 @@ def jump_warning(problem: Problem) -> str | None:
     )
 
 
-def _is_jumped(problem: Problem, obstacle: ConvexSet) -> bool:
+def _is_jumped(problem: Problem, obstacle: TaskSet) -> bool:
     """Steps are aimed through the obstacle from just outside, at the extremes of everything."""
+    if isinstance(obstacle, Region):
+        return _is_region_jumped(problem, obstacle)
     system, task, domain = problem.system, problem.task, problem.domain
     rng, (normals, offsets) = np.random.default_rng(0), obstacle.halfspaces
     box = obstacle.bounding_box
@@ -39,7 +42,7 @@ def _is_jumped(problem: Problem, obstacle: ConvexSet) -> bool:
         return False
     at_extreme = ~limited & (rng.random((_TRIALS, domain.dimension)) < 0.7)
     points = np.where(at_extreme, view.sample_corners(rng, _TRIALS), view.sample(rng, _TRIALS))
-    points = obstacle.nearest(task.safe.nearest(points))
+    points = obstacle.nearest(convex_cover(task.safe).nearest(points))
     inputs = system.inputs.sample_corners(rng, _TRIALS)
     coefficients = system.plant.coefficients(system.sample_points(rng, _TRIALS, True))
     pushes = system.disturbance.sample_corners(rng, _TRIALS)
@@ -64,6 +67,26 @@ def _is_jumped(problem: Problem, obstacle: ConvexSet) -> bool:
         passes = (enters < leaves) & obstacle.overlaps_boxes(middles, middles) & spans.any(axis=1)
         starts, ends = starts[passes], system.wrap(ends[passes])
         return bool((task.is_safe(starts, starts) & task.is_safe(ends, ends)).any())
+
+
+def _is_region_jumped(problem: Problem, region: Region) -> bool:
+    """Steps are centred on its deepest points, since to cut an edge is no jump."""
+    system, task, domain = problem.system, problem.task, problem.domain
+    rng, view = (
+        np.random.default_rng(0),
+        Box(*domain.nearest(np.array([region.box.low, region.box.high]))),
+    )
+    points = view.sample(rng, 32 * _TRIALS)
+    depths = -region.values(points).max(axis=1)
+    points = points[depths >= 0.9 * np.nanmax(depths, initial=1e-300)][:_TRIALS]
+    inputs = system.inputs.sample_corners(rng, len(points))
+    coefficients = system.nominal_coefficients
+    with np.errstate(all="ignore"):
+        starts = points - (system.plant.step(points, inputs, coefficients) - points) / 2
+        ends = system.plant.step(starts, inputs, coefficients) + system.disturbance.centre
+        starts, middles, ends = map(system.wrap, (starts, (starts + ends) / 2, ends))
+        passes = task.is_safe(starts, starts) & task.is_safe(ends, ends)
+        return bool((passes & region.overlaps_boxes(middles, middles)).any())
 
 
 def _crossings(obstacle: ConvexSet, points: Floats, moves: Floats) -> Floats:

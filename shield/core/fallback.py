@@ -58,7 +58,7 @@ class BestEffort:
 
             points, task = self._landmarks, self._proof.problem.task
             certified = self._proof.values(points, np.full(len(points), step)) > 0
-            goals = [goal.nearest(points[:256]) for goal in task.goal]
+            goals = [goal.nearest(points[:256]) for goal in task.goal_boxes]
             aims = np.vstack([points[certified], *goals])
             aims = aims if len(aims) else self._domain.centre[None]
             if len(self._trees) >= 256:

@@ -67,7 +67,7 @@ class Grid:
         # A far side is brought in: padding grows with the grid, and would swamp its cells.
         width = 2 * domain.radius
         reach = Box(domain.low - _FURTHEST_GOAL * width, domain.high + _FURTHEST_GOAL * width)
-        nearest_goals = [reach.nearest(goal.nearest(domain.centre)) for goal in task.goal]
+        nearest_goals = [reach.nearest(goal.nearest(domain.centre)) for goal in task.goal_boxes]
         kept = np.array([domain.low, domain.high, *nearest_goals])
         near = Box(kept.min(axis=0) - width, kept.max(axis=0) + width)
         sides = np.where(np.isfinite(sides), near.nearest(boxes[0].nearest(sides)), sides)
@@ -137,12 +137,21 @@ class Grid:
             if isinstance(obstacle, Box):
                 safe[near] = False
                 continue
-            within = np.ravel_multi_index(tuple(np.ogrid[near]), self.shape).ravel()
-            for cells in np.array_split(within, len(within) // _CHUNK + 1):
+            for cells in self._chunks(near):
                 safe.flat[cells[obstacle.overlaps_boxes(*self.corners(cells))]] = False
-        for box in task.goal:
-            goal[self._between(box, partly=False)] = True
+        for each in task.goal:
+            near = self._between(each.bounding_box, partly=False)
+            if isinstance(each, Box):
+                goal[near] = True
+                continue
+            for cells in self._chunks(near):
+                goal.flat[cells[each.contains_boxes(*self.corners(cells))]] = True
         return (safe & goal).ravel(), (safe & ~goal).ravel() & self.bounded
+
+    def _chunks(self, block: tuple[slice, ...]) -> list[Ints]:
+        """The flat indices of a block of cells, some at a time."""
+        cells = np.ravel_multi_index(tuple(np.ogrid[block]), self.shape).ravel()
+        return np.array_split(cells, len(cells) // _CHUNK + 1)
 
     def _between(self, box: Box, partly: bool) -> tuple[slice, ...]:
         """The cells that lie in `box` or, if `partly`, that meet its interior."""

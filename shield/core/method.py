@@ -39,6 +39,7 @@ class Method(ABC):
     works_by_parts = False  # On a problem that names parts. Only a `ValueProof` can.
     takes_exact_noise = True
     takes_formulas = False  # If not, it is given a formula plant's linear cover.
+    takes_regions = False
     can_estimate = False  # Whether it has `would_reach`.
     can_trust_samples = False  # Whether `solve_again` takes the samples at their word.
 
@@ -51,8 +52,14 @@ class Method(ABC):
     def solve(self, request: Request) -> Proof:
         """Prove bounds for the whole problem, spending at most the request's risk."""
 
-    def refusal(self, problem: Problem) -> str | None:
+    def why_not(self, problem: Problem) -> str | None:
         """Why it cannot take the problem, if that shows at a glance."""
+        if problem.task.has_regions and not self.takes_regions:
+            return f"the {self.name} method takes boxes and polytopes, and the task has a Region"
+        return self.refusal(problem)
+
+    def refusal(self, problem: Problem) -> str | None:
+        """The reasons of `why_not` that are this method's own."""
         return None
 
     def rank(self, request: Request) -> Rank:

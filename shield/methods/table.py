@@ -42,6 +42,6 @@ def restore(problem: Problem, record: Record) -> Proof:
     if kind not in METHODS:
         raise unknown("kind of proof", kind, [*METHODS, *_COMPOSITES])
     method = method_named(kind)
-    if reason := method.refusal(problem):
+    if reason := method.why_not(problem):
         raise InputError(f"the proof cannot be one of this problem: {reason}")
     return method.proof.from_record(problem, record)  # type: ignore[no-any-return]

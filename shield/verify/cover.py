@@ -36,7 +36,7 @@ def check_cover(problem: Problem, cover: LinearCover, linear: Problem) -> Iterat
     if cover.tape != plant.tape or ranges[0] != ranges[1]:
         yield "the linear cover is of other formulas or parameters"
         return
-    (low, high), inputs = sides(linear.task.safe), applied_inputs(problem)
+    (low, high), inputs = sides(linear.task.convex.safe), applied_inputs(problem)
     # The sides of a polytope come from a solver.
     slack = 1e-12 * (high - low)
     needed = np.append(low + slack, inputs.low), np.append(high - slack, inputs.high)

@@ -64,7 +64,7 @@ def _check_proof(proof: Proof) -> Iterator[str]:
             yield from (place + fault for fault in _check_proof(child))
         if not (spent := sum(child.risk for child in children)) <= proof.risk * (1 + 1e-12):
             yield f"the {proof.child_name}s spend a risk of {spent}, above the stated {proof.risk}"
-    elif reason := (method := method_named(proof.method)).refusal(proof.problem):
+    elif reason := (method := method_named(proof.method)).why_not(proof.problem):
         yield f"the proof cannot be one of this problem: {reason}"
     else:
         yield from pkgutil.resolve_name(method.checker)(proof)

@@ -44,7 +44,7 @@ def cast_gains(problem: Problem, matrices: Floats) -> Floats:
 def additive_box(problem: Problem) -> tuple[Floats, Floats]:
     """Holds the disturbance, plus the gap between the true matrices and the vertices' hull."""
     system = problem.system
-    ends = np.hstack([sides(problem.task.safe), sides(system.inputs)])
+    ends = np.hstack([sides(problem.task.safe.bounding_box), sides(system.inputs)])
     sizes = np.append(np.abs(ends - system.linear.gap_origin).max(axis=0), 1.0)
     error = np.array([row[row > 0] @ sizes[row > 0] for row in system.gap])
     low, high = sides(system.disturbance)

@@ -40,7 +40,7 @@ def check_parts(problem: Problem, models: Sequence[Problem], which: Sequence[int
 
 def _has_own_task(problem: Problem, part: Part, model: Problem) -> bool:
     pairs = (
-        (model.task.safe, problem.task.safe, part.states),
+        (model.task.convex.safe, problem.task.convex.safe, part.states),
         (model.system.inputs, problem.system.inputs, part.inputs),
     )
     return (
@@ -69,7 +69,7 @@ def _covers(problem: Problem, part: Part, model: Problem) -> bool:
     columns = [*rows, *(system.state_dimension + index for index in part.inputs), -1]
     limits = np.array(sides(system.inputs))
     applied = np.sort(np.vstack([limits, limits.astype(np.float32)]), axis=0)[[0, -1]]
-    ranges = np.hstack([sides(problem.task.safe), applied, np.ones((2, 1))])
+    ranges = np.hstack([sides(problem.task.convex.safe), applied, np.ones((2, 1))])
     own = [factor.vertices for factor in model.system.factors]
     unpaired = [vertices - vertices[0] for vertices in own if np.ptp(vertices, axis=0).any()]
     constant = np.zeros((len(rows), ranges.shape[1]))

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from safe_envs.model.problem import Problem
+from safe_envs.model.region import convex_cover
 from safe_envs.model.sets import Box
 
 _TRIALS = 4096
@@ -45,8 +46,8 @@ def check_sensor(problem: Problem, sensor: Box, seen: Problem) -> Iterator[str]:
     for axis in np.flatnonzero(short > _TOLERANCE * allowed.extent):
         yield f"the disturbance on axis {axis} leaves out {short[axis]:.3g} of the sensor's effect"
     if not system.periods:
-        normals, offsets = problem.task.safe.halfspaces
-        reach = np.array([seen.task.safe.support(normal) for normal in normals])
+        normals, offsets = convex_cover(problem.task.safe).halfspaces
+        reach = np.array([convex_cover(seen.task.safe).support(normal) for normal in normals])
         reach = reach + sensor.support(-normals)
         for face in np.flatnonzero(reach > offsets + 1e-7 * (abs(offsets) + abs(reach))):
             yield f"a reading that counts as safe may come from beyond face {face} of the safe set"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from safe_envs.model.problem import Problem
+from safe_envs.model.region import Region
 from safe_envs.model.sets import Box
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Bools, Floats, Ints
@@ -184,14 +185,27 @@ def _corners(edges: list[Floats], cells: Ints) -> tuple[Floats, Floats]:
     return low, high
 
 
+def _within_region(region: Region, low: Floats, high: Floats) -> Bools:
+    """By the intervals that the solver used too, so a corner is also tried on plain numbers."""
+    return region.contains_boxes(low, high) & region.contains(low)
+
+
 def _classify(task: Task, edges: list[Floats], size: int) -> tuple[Bools, Bools, Bools]:
     """Which cells are all safe, lie in one goal, and are bounded."""
     safe, goal, bounded = np.zeros((3, size), dtype=np.bool_)
     for cells in np.array_split(np.arange(size), size // _CHUNK + 1):
         low, high = _corners(edges, cells)
-        safe[cells] = boxes_within(task.safe, low, high)
+        if isinstance(task.safe, Region):
+            safe[cells] = _within_region(task.safe, low, high)
+        else:
+            safe[cells] = boxes_within(task.safe, low, high)
+        for region in (each for each in task.goal if isinstance(each, Region)):
+            goal[cells] |= _within_region(region, low, high)
         for obstacle in task.obstacles:
-            if not isinstance(obstacle, Box):
+            if isinstance(obstacle, Region):
+                safe[cells] &= ~obstacle.overlaps_boxes(low, high)
+                safe[cells] &= ~obstacle.overlaps_boxes(low, low)
+            elif not isinstance(obstacle, Box):
                 safe[cells] &= boxes_clear_of(obstacle, low, high)
         bounded[cells] = np.isfinite(low).all(axis=1) & np.isfinite(high).all(axis=1)
     shape = [len(each) - 1 for each in edges]
@@ -200,7 +214,7 @@ def _classify(task: Task, edges: list[Floats], size: int) -> tuple[Bools, Bools,
             (e[1:] > a) & (e[:-1] < b) for e, a, b in zip(edges, box.low, box.high, strict=True)
         ]
         safe.reshape(shape)[np.ix_(*meets)] = False
-    for box in task.goal:
+    for box in (each for each in task.goal if isinstance(each, Box)):
         held = [
             (e[:-1] >= a) & (e[1:] <= b) for e, a, b in zip(edges, box.low, box.high, strict=True)
         ]

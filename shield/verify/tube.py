@@ -89,7 +89,7 @@ def _normal_above(heights: Floats, deviation: Any) -> Floats:
 
 def _highest(problem: Problem, tube: Record, slopes: Floats) -> Any:
     """At least `slope · x` on the safe part of the tube's box."""
-    safe = problem.task.safe
+    safe = problem.task.convex.safe
     on_box = np.maximum(slopes * tube["low"], slopes * tube["high"]).sum(axis=-1)
     return (
         on_box if isinstance(safe, Box) else np.minimum(on_box, (slopes @ safe.vertices.T).max(-1))
@@ -98,7 +98,11 @@ def _highest(problem: Problem, tube: Record, slopes: Floats) -> Any:
 
 def _outer_box(problem: Problem) -> tuple[Floats, Floats]:
     """The states at which Q may be above 0."""
-    (least, most), domain, initial = sides(problem.task.safe), problem.domain, problem.task.initial
+    (least, most), domain, initial = (
+        sides(problem.task.convex.safe),
+        problem.domain,
+        problem.task.initial,
+    )
     low = np.min([domain.low, initial.low, most], axis=0)
     high = np.max([domain.high, initial.high, least], axis=0)
     margin = _FARTHEST * (high - low)
@@ -107,7 +111,7 @@ def _outer_box(problem: Problem) -> tuple[Floats, Floats]:
 
 def _check_region(problem: Problem, tube: Record) -> Iterator[str]:
     """The region lies in its box and in the safe set, and the plan is admissible on it."""
-    safe, inputs = problem.task.safe, problem.system.inputs
+    safe, inputs = problem.task.convex.safe, problem.system.inputs
     normals, offsets, low, high = (tube[key] for key in ("normals", "offsets", "low", "high"))
     (least, most), (lowest, highest) = sides(safe), _outer_box(problem)
     if (low < lowest).any() or (high > highest).any():

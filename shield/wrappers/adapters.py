@@ -352,8 +352,7 @@ class ForeignEnv(Adapter):
         sensor, task = self._problem.sensor, self._problem.task
         if sensor is None or not task.ends_at_goal:
             return np.asarray(False)
-        # With its corners swapped, a box is within a goal if it touches one.
-        return task.is_goal(self.state - sensor.low, self.state - sensor.high)
+        return task.may_be_goal(self.state - sensor.high, self.state - sensor.low)
 
 
 class ModelledEnv(ForeignEnv):

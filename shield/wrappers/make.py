@@ -22,7 +22,16 @@ from shield.wrappers.adapters import require_model_fits
 from shield.wrappers.single import ShieldWrapper
 from shield.wrappers.vector import VectorShieldWrapper, problems_of
 
-_FOR_CERTIFY = ("method", "cells", "samples", "confidence", "target", "time_limit", "memory_limit")
+_FOR_CERTIFY = (
+    "method",
+    "cells",
+    "samples",
+    "confidence",
+    "target",
+    "time_limit",
+    "memory_limit",
+    "backup",
+)
 _FOR_SHIELD = ("penalty", "observe_slack", "false_alarm_rate")
 
 
@@ -36,13 +45,13 @@ def make(
     """`gym.make`, under a shield. The first call certifies, and later ones read the cache.
 
     Args:
-        id: One of our envs, or "CartPole-v1", "MountainCar-v0", "MountainCarContinuous-v0" or
-            "Pendulum-v1".
+        id: One of our envs, or "CartPole-v1", "MountainCar-v0", "MountainCarContinuous-v0",
+            "Pendulum-v1" or "Acrobot-v1".
         probability: The promise: by default 0.95 for our envs, and 1 for Gymnasium's.
         certificate: To use in place of the cache's.
-        **arguments: `method`, `cells`, `samples`, `confidence`, `target`, `time_limit` and
-            `memory_limit` go to `certify`; `penalty`, `observe_slack`, `false_alarm_rate` and
-            `reset_options` to the wrapper; and the rest to Gymnasium.
+        **arguments: `method`, `cells`, `samples`, `confidence`, `target`, `time_limit`,
+            `memory_limit` and `backup` go to `certify`; `penalty`, `observe_slack`,
+            `false_alarm_rate` and `reset_options` to the wrapper; and the rest to Gymnasium.
     """
     name, promise = _read(id, probability)
     certified = _certifier(certificate, arguments)

@@ -31,13 +31,19 @@ _SWAPPING = threading.RLock()
 
 
 def traced(
-    function: Callable[..., Any],
+    function: Callable[..., Any] | Tape,
     sizes: Sequence[int],
     parameters: Sequence[Parameter] = (),
     what: str = "the function",
 ) -> Tape:
     """The tape of `function(x, **parameters)`, or with two sizes `function(x, u, **parameters)`."""
-    names, recorder = [each.name for each in parameters], Recorder(sum(sizes) + len(parameters))
+    variables = sum(sizes) + len(parameters)
+    if isinstance(function, Tape):
+        if function.variables != variables:
+            raise InputError(f"{what} takes {function.variables} numbers, not {variables}")
+        function.require_usable()
+        return function
+    names, recorder = [each.name for each in parameters], Recorder(variables)
     try:
         inspect.signature(function).bind(*sizes, **dict.fromkeys(names))
     except TypeError as error:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from safe_envs.model.plants import intervals
 from safe_envs.model.plants.calculus import jacobian, tightened
 from safe_envs.model.plants.intervals import Bounds
+from safe_envs.model.plants.step_tape import StepTape
 from safe_envs.model.plants.tape import MAX_OPERATIONS, POINTS, Tape
 from safe_envs.model.plants.tracing import EXPRESSIONS, Recorder
 from safe_envs.model.plants.uncertainty import MAX_PARAMETERS, Factor, Parameter
@@ -133,6 +134,12 @@ class FormulaPlant:
 
     def step_one(self, state: list[float], inputs: list[float], coefficients: Floats) -> Floats:
         return np.array(self.tape.run(POINTS, [*state, *inputs, *coefficients]), dtype=np.float64)
+
+    def step_tape(self, constant: Collection[str]) -> StepTape:
+        low, high = self.pieces(())[0]
+        nominal = np.array([each.nominal for each in self.parameters], dtype=np.float64)
+        is_constant = np.array([each.name in constant for each in self.parameters], dtype=np.bool_)
+        return StepTape(self.tape, low, high, nominal, is_constant)
 
     def enclose(self, states: Bounds, inputs: Bounds, splits: Sequence[int] = ()) -> Bounds:
         """`splits` cuts each parameter's range into so many pieces. NaN may mean anywhere."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from safe_envs.model.plants.intervals import Bounds
 from safe_envs.model.plants.parametric import ParametricMatrices, parametric_factor
+from safe_envs.model.plants.step_tape import StepTape, linear_step_tape
 from safe_envs.model.plants.uncertainty import Factor, Parameter, corners_of, some_of, spans_of
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, are_close
@@ -85,6 +86,9 @@ class LinearPlant:
 
     def step_one(self, state: list[float], inputs: list[float], coefficients: Floats) -> Floats:
         return coefficients.dot([*state, *inputs, 1.0])  # type: ignore[no-any-return]
+
+    def step_tape(self, constant: Collection[str]) -> StepTape:
+        return linear_step_tape(self.factors, self.gap, self.gap_origin, constant)
 
     def enclose(self, states: Bounds, inputs: Bounds) -> Bounds:
         low, high = (np.c_[x, u, np.ones(len(x))].T for x, u in zip(states, inputs, strict=True))

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Protocol
 
 from safe_envs.model.plants.intervals import Bounds
+from safe_envs.model.plants.step_tape import StepTape
 from safe_envs.model.plants.uncertainty import Factor, Parameter
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
@@ -50,6 +51,9 @@ class Plant(Protocol):
 
     def step_one(self, state: list[float], inputs: list[float], coefficients: Floats) -> Floats:
         """`step` for one state, to rounding, with the least overhead."""
+
+    def step_tape(self, constant: Collection[str]) -> StepTape:
+        """The step as one tape, given the names of the parameters that do not change."""
 
     def enclose(self, states: Bounds, inputs: Bounds) -> Bounds:
         """Boxes that hold every successor, whatever the parameters within their ranges."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,13 +20,16 @@ from safe_envs.model.plants.narrowing import Narrowing
 from safe_envs.model.plants.parametric import ParametricMatrices, held, parametric_factor
 from safe_envs.model.plants.plant import Plant
 from safe_envs.model.plants.statespace import read_models
-from safe_envs.model.plants.uncertainty import Factor, Parameter, parameters_from, spans_of
+from safe_envs.model.plants.step_tape import StepTape
+from safe_envs.model.plants.uncertainty import WEIGHTS, Factor, Parameter, parameters_from, spans_of
 from safe_envs.model.sets import Box, ConvexSet, Polytope, require_set
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_count, as_floats, unknown
 from safe_envs.support.limits import MAX_INPUTS, MAX_STATES, MAX_VERTICES, require_memory
 
 _MOST_HELD_VERTICES = 8
+
+Constant = bool | str | Collection[str]
 
 
 class System:
@@ -38,12 +41,14 @@ class System:
         inputs: The admissible inputs: a `Box`, a `Polytope` or `Choices`.
         offset: One constant term of length n, or one for each vertex.
         disturbance: A set that holds an unknown additive term.
+        constant: True if the matrices do not change within an episode.
     """
 
     plant: Plant
     inputs: InputSet
     disturbance: ConvexSet
     periods: tuple[Period, ...] = ()
+    constant: tuple[str, ...] = ()  # What the user says does not change within an episode.
     narrowing: Narrowing | None = None  # Set if the ranges rest on a log.
 
     def __init__(
@@ -53,9 +58,11 @@ class System:
         inputs: InputSet,
         offset: ArrayLike | None = None,
         disturbance: ConvexSet | None = None,
+        *,
+        constant: bool = False,
     ) -> None:
-        factors = [Factor(_stack_vertices(A, B, offset))]
-        vars(self).update(vars(self.from_factors(factors, inputs, disturbance)))
+        system = self.from_factors([Factor(_stack_vertices(A, B, offset))], inputs, disturbance)
+        vars(self).update(vars(system.with_constant(constant)))
 
     @classmethod
     def from_parameters(
@@ -67,6 +74,7 @@ class System:
         nominal: Mapping[str, float] | None = None,
         dt: float | None = None,
         disturbance: ConvexSet | None = None,
+        constant: Constant = False,
     ) -> System:
         """Build a system from a function of named parameters.
 
@@ -80,6 +88,8 @@ class System:
             nominal: The best guess of any parameter; by default the middle of its range.
             dt: If given, the function is in continuous time and inputs are held for `dt`.
             disturbance: A set that holds an unknown additive term of the discrete-time step.
+            constant: The names of the parameters that do not change within an episode, or True
+                for all. The others may switch at every step.
         """
         if not callable(function):
             raise InputError("from_parameters takes a function, then a dict of (low, high) by name")
@@ -89,7 +99,7 @@ class System:
         factor, gap = parametric_factor(exact, parameters)
         return cls.from_factors(
             [factor], inputs, disturbance, gap, exact if gap.any() else None, dt
-        )
+        ).with_constant(constant)
 
     @classmethod
     def from_statespace(
@@ -99,6 +109,7 @@ class System:
         *,
         dt: float | None = None,
         disturbance: ConvexSet | None = None,
+        constant: bool = False,
     ) -> System:
         """Build a system from python-control's or SciPy's `StateSpace`, on its own states.
 
@@ -107,10 +118,11 @@ class System:
             inputs: The admissible inputs.
             dt: How long inputs are held, for models in continuous time.
             disturbance: A set that holds an unknown additive term of the discrete-time step.
+            constant: True if the plant does not move between the models within an episode.
         """
         A, B, period, is_continuous = read_models(models, dt)
         factors = [Factor(_stack_vertices(A, B, None))]
-        system = cls.from_factors(factors, inputs, disturbance, dt=period)
+        system = cls.from_factors(factors, inputs, disturbance, dt=period).with_constant(constant)
         return discretised(system, period) if is_continuous and period else system
 
     @classmethod
@@ -126,6 +138,7 @@ class System:
         disturbance: ConvexSet | None = None,
         periodic: Mapping[int, tuple[float, float]] | None = None,
         substeps: int = 1,
+        constant: Constant = False,
     ) -> System:
         """Build a nonlinear system. What the function computes is noted now, for good.
 
@@ -141,6 +154,8 @@ class System:
             disturbance: A set that holds an unknown additive term of the discrete-time step.
             periodic: `(low, high)` for each axis that wraps round, such as an angle.
             substeps: Into how many Runge-Kutta steps `dt` is cut, for a plant with fast modes.
+            constant: The names of the parameters that do not change within an episode, or True
+                for all. The others may switch at every step.
         """
         if not (callable(function) and isinstance(inputs, Box | Polytope | Choices)):
             raise InputError("from_function takes a function, a count, a dict and the inputs' set")
@@ -152,7 +167,7 @@ class System:
         if len(tape.outputs) != states:
             raise InputError(f"the function returns {len(tape.outputs)} values for {states} states")
         plant = FormulaPlant.of(tape, parameters, dt, substeps)
-        return cls.from_formulas(plant, inputs, disturbance, periodic)
+        return cls.from_formulas(plant, inputs, disturbance, periodic).with_constant(constant)
 
     @classmethod
     def from_formulas(
@@ -198,7 +213,48 @@ class System:
             plant, self.state_dimension, self.input_dimension, self.inputs, self.disturbance
         )
         vars(system).update(periods=self.periods, narrowing=narrowing)
+        return system.with_constant([name for name in self.constant if name in system.uncertain])
+
+    def with_constant(self, constant: Constant) -> System:
+        """With these parameters, and no others, said not to change within an episode."""
+        if isinstance(constant, bool | np.bool_):
+            constant = self.uncertain if constant else ()
+        names = [constant] if isinstance(constant, str) else constant
+        if not isinstance(names, Collection) or isinstance(names, Mapping):
+            raise InputError(f"constant must be True, False or a list of names, got {names!r:.60}")
+        for name in names:
+            if not isinstance(name, str) or name not in self.uncertain:
+                raise unknown("ranged parameter in constant", name, self.uncertain)
+        system = copy.copy(self)
+        vars(system).update(constant=tuple(name for name in self.uncertain if name in names))
+        vars(system).pop("step_tape", None)
         return system
+
+    @property
+    def uncertain(self) -> tuple[str, ...]:
+        """The parameters' names, with "weights" for a hull of vertices."""
+        has_vertices = any(len(f.vertices) > 1 and not f.parameters for f in self.plant.factors)
+        return (*(each.name for each in self.parameters), *[WEIGHTS] * has_vertices)
+
+    @property
+    def unchanging(self) -> tuple[str, ...]:
+        """`constant` or, since narrowing assumes one plant, everything that is uncertain."""
+        return self.uncertain if self.narrowing else self.constant
+
+    @property
+    def switching(self) -> tuple[str, ...]:
+        """What proofs must allow to change at every step."""
+        return tuple(name for name in self.uncertain if name not in self.unchanging)
+
+    @property
+    def constancy(self) -> str | None:
+        """What a certificate must say about `constant`."""
+        names = ", ".join(self.constant) if self.parameters else "the matrices"
+        return f"nothing changes {names} within an episode" if self.constant else None
+
+    @cached_property
+    def step_tape(self) -> StepTape:
+        return self.plant.step_tape(self.unchanging)
 
     def with_disturbance(self, disturbance: Box) -> System:
         system = copy.copy(self)
@@ -302,7 +358,7 @@ class System:
     def describe(self, points: Floats) -> dict[str, Floats]:
         """Points by name, as `pin` takes them."""
         if not self.parameters:
-            return {"weights": points.copy()}
+            return {WEIGHTS: points.copy()}
         return {name: points[..., column].copy() for name, column in self._columns.items()}
 
     def pin(self, points: Floats, values: Mapping[str, Any]) -> Floats:
@@ -313,7 +369,7 @@ class System:
         if not isinstance(values, Mapping):
             raise InputError(f"parameters must map names to values, got {values!r}")
         pinned = points.copy()
-        known = list(self._columns) or ["vertex", "weights"]
+        known = list(self._columns) or ["vertex", WEIGHTS]
         for name, value in values.items():
             if name not in known:
                 raise unknown("parameter", name, known)
@@ -361,7 +417,7 @@ def discretised(system: System, dt: float) -> System:
         options: Any = {"nominal": nominal, "dt": dt, "disturbance": system.disturbance}
         return System.from_parameters(
             mixed, dict.fromkeys(nominal, (0, 1)), system.inputs, **options
-        )
+        ).with_constant(bool(system.constant))
     factors = [Factor(held(vertices, dt))]
     return System.from_factors(factors, system.inputs, system.disturbance, dt=dt)
 

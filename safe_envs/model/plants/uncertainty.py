@@ -15,6 +15,7 @@ from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_count, as_floats, require_shape, unknown
 
 MAX_PARAMETERS = 12
+WEIGHTS = "weights"  # What stands for the parameters of a system that is given by its vertices.
 
 
 @dataclass(frozen=True)

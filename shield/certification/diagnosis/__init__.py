@@ -45,7 +45,7 @@ def _advice(method: Method | None, request: Request, attempt: Attempt) -> str:
     """From the method that was named, or else from any."""
     if request.cells or request.nominal or request.options:
         return ""
-    able = methods_that(lambda each: each.is_automatic and not each.refusal(request.problem))
+    able = methods_that(lambda each: each.is_automatic and not each.why_not(request.problem))
     lines = [attempt.notes["grid_limit"]] if "grid_limit" in attempt.notes else []
     for each in [method] if method else able:
         lines += remedies(each, each.own_request(request), request.target or GOOD_START)

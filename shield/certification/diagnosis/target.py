@@ -69,7 +69,7 @@ def flaw_in(task: Task) -> str | None:
     if task.outcome(np.array([task.initial.low, task.initial.high]), 0)[1].any():
         return "With hold_from=0 every start must lie in a goal, and some do not."
     safe = task.safe.bounding_box
-    outside = [((goal.low > safe.high) | (goal.high < safe.low)).any() for goal in task.goal]
+    outside = [((box.low > safe.high) | (box.high < safe.low)).any() for box in task.goal_boxes]
     if outside and all(outside):
         return "Every goal lies outside the safe set, so no controller succeeds."
     return None

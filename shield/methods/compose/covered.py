@@ -51,7 +51,7 @@ def on_covers(problem: Problem, regions: list[Box]) -> Iterator[Problem]:
 
 def covered_problem(problem: Problem, cover: LinearCover) -> Problem:
     """The linear problem. Leaving the cover's region fails it, so its bounds hold for `problem`."""
-    system, safe, linear = problem.system, problem.task.safe, cover.plant()
+    system, safe, linear = problem.system, problem.task.convex.safe, cover.plant()
     box, outer = cover.region.select(range(system.state_dimension)), safe.bounding_box
     if isinstance(safe, Box):
         safe = Box(safe.nearest(box.low), safe.nearest(box.high))

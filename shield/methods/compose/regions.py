@@ -18,7 +18,7 @@ def operating_point(problem: Problem) -> Floats:
 
     system, task, domain = problem.system, problem.task, problem.domain
     box, n = _states_and_inputs(problem), domain.dimension
-    near = task.goal[0] if task.goal else task.initial
+    near = task.convex.goal[0] if task.goal else task.initial
     aim = np.append(domain.nearest(near.low) / 2 + domain.nearest(near.high) / 2, box.centre[n:])
 
     def misses(offset: Floats) -> Floats:
@@ -34,7 +34,9 @@ def regions_to_try(problem: Problem) -> list[Box]:
     """Ever smaller ones, on which the cover is tighter but the state has less room."""
     task, domain, point = problem.task, problem.domain, operating_point(problem)
     kept = [task.initial.low, task.initial.high, point[: domain.dimension]]
-    kept += [domain.nearest(goal.low) / 2 + domain.nearest(goal.high) / 2 for goal in task.goal]
+    kept += [
+        domain.nearest(goal.low) / 2 + domain.nearest(goal.high) / 2 for goal in task.convex.goal
+    ]
     low, high = domain.nearest(np.min(kept, axis=0)), domain.nearest(np.max(kept, axis=0))
     bending = _bending(problem, point)
     if bending.max() < 1e-9:

@@ -40,7 +40,9 @@ def drift_ceiling(problem: Problem) -> float:
     regulator, drift = Regulator.of(problem, A, B), problem.domain.radius / cells
     room = regulator.scale.copy()
     if task.goal:
-        room[: len(A)] = np.minimum(room[: len(A)], np.max([g.radius for g in task.goal], axis=0))
+        room[: len(A)] = np.minimum(
+            room[: len(A)], np.max([g.radius for g in task.goal_boxes], axis=0)
+        )
 
     def usage(log_weights: Floats) -> float:
         gain = regulator.gain(log_weights)

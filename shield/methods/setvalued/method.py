@@ -33,7 +33,7 @@ _CUT_SHORT = (
 
 class SetValued(Method):
     name, proof, options = SetValuedProof.method, SetValuedProof, ("cells",)
-    is_automatic = works_by_parts = can_trust_samples = takes_formulas = True
+    is_automatic = works_by_parts = can_trust_samples = takes_formulas = takes_regions = True
 
     def solve(self, request: Request) -> Proof:
         return self.attempt(request).proof

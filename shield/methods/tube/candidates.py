@@ -69,7 +69,7 @@ def _laws(model: MeanModel) -> Iterator[tuple[Floats, Floats, Box]]:
 
 def _anchors(problem: Problem) -> list[Floats]:
     """States to steer to: the middle of the safe set, and of the starts if that is elsewhere."""
-    safe, box = problem.task.safe, bounded_safe_box(problem, 0.0)
+    safe, box = problem.task.convex.safe, bounded_safe_box(problem, 0.0)
     middle = box.centre if isinstance(safe, Box) else box.nearest(safe.centre)
     start = box.nearest(problem.task.initial.centre)
     return [middle, start] if (np.abs(start - middle) > box.radius / 4).any() else [middle]
@@ -131,7 +131,7 @@ def _fitted(
     """`held + scale * gain @ (x - anchor)` with the largest scale that is admissible on `box`."""
     normals, room, tolerance = input_faces(problem, held)
     slopes = normals @ gain
-    needed = support(problem.task.safe, box, slopes) - slopes @ anchor
+    needed = support(problem.task.convex.safe, box, slopes) - slopes @ anchor
     scales = np.where(needed > tolerance / 2, (1 - 1e-9) * np.maximum(room, 0) / needed, np.inf)
     # Each input of a box has two faces of its own, and so a scale of its own.
     separate = isinstance(problem.system.inputs, Box)

@@ -75,7 +75,7 @@ def _first_passage(loop: _ClosedLoop, length: int) -> tuple[Floats, Floats]:
 
 class _ClosedLoop:
     def __init__(self, model: MeanModel, plan: Plan) -> None:
-        self.plan, self.safe = plan, model.problem.task.safe
+        self.plan, self.safe = plan, model.problem.task.convex.safe
         self.factors = len(model.problem.system.factors)
         size = plan.box.dimension
         # Takes `[x, 1]` to `[x, u, 1]`.

@@ -33,7 +33,7 @@ class Plan:
 
 def make_plan(problem: Problem, u0: Floats, gain: Floats, box: Box) -> Plan:
     """The plan whose region is the safe part of `box` on which its input is admissible."""
-    safe = problem.task.safe
+    safe = problem.task.convex.safe
     normals, offsets = box.halfspaces
     if not isinstance(safe, Box):
         cuts = safe.support(normals) > offsets
@@ -84,7 +84,7 @@ def input_error(problem: Problem, plan: Plan) -> Floats:
     if isinstance(inputs, Box):
         return np.asarray(ROUNDING * computed)
     limits, room, tolerance = input_faces(problem, plan.u0)
-    highest = support(problem.task.safe, box, limits @ plan.gain)
+    highest = support(problem.task.convex.safe, box, limits @ plan.gain)
     # `make_plan` cut the region short of the faces that the plan breaks.
     cut = -ROUNDING * np.abs(limits) @ computed
     overshoots = np.where(highest > room + tolerance, cut, highest - room)
@@ -120,7 +120,7 @@ def _read_plan(problem: Problem, plan: Any, field: str) -> tuple[Floats, Floats]
     require_shape(gain, (system.input_dimension, system.state_dimension), f"{field}: F")
     with np.errstate(all="ignore"):
         normals, room, tolerance = input_faces(problem, u0)
-        overshoot = problem.task.safe.support(normals @ gain) - room
+        overshoot = problem.task.convex.safe.support(normals @ gain) - room
         if not (overshoot <= tolerance).all():
             distance = np.max(overshoot / np.linalg.norm(normals, axis=1))
             amount = f"by {distance:.3g}" if np.isfinite(distance) else "without bound"

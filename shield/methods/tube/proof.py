@@ -156,7 +156,7 @@ def refusal(problem: Problem) -> str | None:
         )
     if problem.is_discrete:
         return "the tube method's plans need continuous inputs, and these are Choices"
-    return vertex_refusal("tube", safe=task.safe, input=problem.system.inputs)
+    return vertex_refusal("tube", safe=task.convex.safe, input=problem.system.inputs)
 
 
 def _primes(count: int) -> Ints:

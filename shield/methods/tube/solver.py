@@ -103,7 +103,7 @@ def _follow_all(model: MeanModel, plans: Sequence[Plan], noise: NoiseBounds) -> 
 def _require_room_to_follow(model: MeanModel) -> None:
     """Trying a plan holds a short chain, and each face's direction at each vertex of a factor."""
     problem = model.problem
-    safe, size = problem.task.safe, problem.system.state_dimension
+    safe, size = problem.task.convex.safe, problem.system.state_dimension
     faces = len(safe.halfspaces[1]) + len(problem.system.inputs.halfspaces[1]) + 2 * size
     corners = 0 if isinstance(safe, Box) else len(safe.vertices)
     vertices = max((len(spread.deviations) for spread in model.spreads), default=1)

@@ -123,7 +123,7 @@ def check_task(statement: Statement) -> Iterator[str]:
     held = task.hold_from
     hold_from = task.horizon + 1 if held is None else held
     claimed = funnel.horizon, funnel.hold_from, funnel.must_reach, funnel.goals.tolist()
-    goals = [[goal.low.tolist(), goal.high.tolist()] for goal in task.goal]
+    goals = [[goal.low.tolist(), goal.high.tolist()] for goal in task.convex.goal]
     if claimed != (task.horizon, hold_from, bool(goals) and held is None, goals):
         yield "the funnel's horizon or goals are not the task's"
     of_states = [*range(n), *range(size, funnel.state_rows)]
@@ -146,7 +146,7 @@ def check_task(statement: Statement) -> Iterator[str]:
             f is not None and f * funnel.limits[int(f > 0), row] <= offset for row, f in factors
         )
 
-    for normal, offset in zip(*task.safe.halfspaces, strict=True):
+    for normal, offset in zip(*task.convex.safe.halfspaces, strict=True):
         if not is_implied(np.append(normal, np.zeros(size - n)), offset, of_states):
             yield f"no row keeps the face {normal} of the safe set"
     # An agent's first input is not checked against the limits, on which the model's error rests.
@@ -169,7 +169,7 @@ def check_task(statement: Statement) -> Iterator[str]:
     if len(funnel.obstacles) != len(task.obstacles) + 1:
         yield "the funnel does not have the task's obstacles"
     for index, (obstacle, span) in enumerate(
-        zip(task.obstacles, itertools.pairwise(funnel.obstacles), strict=False)
+        zip(task.convex.obstacles, itertools.pairwise(funnel.obstacles), strict=False)
     ):
         for face in range(*span):
             (row, side), limit = funnel.faces[face], funnel.face_limits[face]

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -5,7 +7,7 @@ import safe_envs
 import shield
 from agents.simulation.adversary import Adversary, pushes_of
 from agents.simulation.montecarlo import simulate
-from safe_envs import Box, Polytope
+from safe_envs import Box, Polytope, System
 from safe_envs.envs.episodes import Episodes
 from tests.agents.toys import certified_walk, idle, walk
 
@@ -53,3 +55,23 @@ def test_pushes_add_up_to_the_corners():
     assert sums == {(-1, 5, 0), (-1, 5, 2), (1, 5, 0), (1, 5, 2)}
     triangle = [[0, 0], [1, 0], [0, 1]]
     assert [each.tolist() for each in pushes_of(Polytope(triangle))] == [triangle]
+
+
+@pytest.mark.parametrize("is_linear", [False, True])
+def test_it_keeps_a_constant_parameter_and_switches_the_other(is_linear):
+    ranges, problem = {"a": (0.9, 1.1), "b": (0.5, 1)}, walk()
+    options = {"inputs": problem.system.inputs, "ranges": ranges, "constant": "a"}
+    if is_linear:
+        system = System.from_parameters(lambda a, b: ([[a]], [[b]]), **options)
+    else:
+        system = System.from_function(lambda x, u, a, b: a * x + b * u, 1, **options)
+    problem, rng = replace(problem, system=system), np.random.default_rng(0)
+    batch, adversary, met = Episodes(problem, 32), Adversary(problem, certified_walk()), []
+    batch.start(rng)
+    for step in range(5):
+        batch.steps[:], batch.states[:] = step, rng.uniform(-0.5, 0.5, (32, 1))
+        adversary.choose(batch, rng.uniform(-0.5, 0.5, (32, 1)), np.ones(32, bool))
+        met.append(batch.coefficients.reshape(32, -1)[:, :2].copy())
+    changes = np.ptp(met, axis=0).max(axis=0)
+    assert changes.tolist() == [0, 0.5]
+    assert np.ptp(met[0][:, 0]) == pytest.approx(0.2)

@@ -4,6 +4,7 @@ import pytest
 
 import safe_envs
 from safe_envs.benchmarks.classic_control import GYMNASIUM_MODELS, read_state
+from safe_envs.model.periodic import shortest
 
 
 @pytest.mark.parametrize("name", GYMNASIUM_MODELS)
@@ -40,6 +41,11 @@ def test_the_model_holds_the_installed_envs_steps(name):
         )
         for p in trials
     ]
+    if name == "Acrobot-v1":  # Only this env wraps its own angles.
+        moved = [landed - shortest(landed - moved[0], system.periods)]
+        assert 100 < ended.sum() < 1000
+        assert (task.outcome(landed, 1)[0] == ended).all()
+        assert task.is_safe(landed, landed).all()
     assert np.any([system.disturbance.contains(landed - each) for each in moved], axis=0).all()
     if name == "CartPole-v1":
         assert ended.any()
@@ -56,3 +62,14 @@ def test_an_env_outside_its_model_is_named():
     env.m = 1.2
     assert model.mismatch(env) == "its m is 1.2, outside the model's 0.9 to 1.1"
     assert "its g is 9.8" in model.mismatch(gym.make("Pendulum-v1", g=9.8).unwrapped)
+
+
+def test_the_acrobots_backup_lifts_the_real_one():
+    problem, env = safe_envs.load("Acrobot-v1"), gym.make("Acrobot-v1")
+    for seed in range(5):
+        env.reset(seed=seed)
+        terminated = truncated = False
+        while not (terminated or truncated):
+            torque = problem.backup_tapes[0].at(read_state(env.unwrapped))
+            *_, terminated, truncated, _ = env.step(problem.actions_from(torque))
+        assert terminated

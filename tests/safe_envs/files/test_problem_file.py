@@ -112,7 +112,7 @@ def test_a_noise_file_is_found_beside_the_problem_and_matched_by_name(write):
         ("[[0.5], [1]]", "[0.5, 1, 2]", "system: B has shape (3,)"),
         ("B =", "dt = 0\nB =", "system.dt must be a positive number"),
         (COVARIANCE, r'file = "logs\noise.csv"', r"noise.file reads as 'logs\noise.csv': write"),
-        ("version = 1", "version = 3\nfuture = 1", "the file has version 3"),
+        ("version = 1", "version = 4\nfuture = 1", "the file has version 4"),
     ],
     ids=lambda value: value[:20],
 )
