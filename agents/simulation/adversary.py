@@ -102,7 +102,10 @@ class Adversary:
         states = np.ascontiguousarray(np.nan_to_num(states, nan=1e100))
         proof, steps = self._certificate.proof, steps.repeat(count)
         succeeded, failed = proof.problem.task.outcome(states, steps)
-        headroom = proof.headroom(states, steps, guard, episodes.repeat(count))
+        if guard is None:
+            headroom = proof.headroom(states, steps)
+        else:
+            headroom = guard.headroom(states, steps, episodes.repeat(count))
         values = np.where(succeeded | failed, succeeded, headroom)
         scores = values - _TIE_BREAK * _closeness_to_failure(self._certificate.problem, states)
         return np.asarray(np.where(allowed, scores.reshape(rows, count), np.inf).argmin(axis=1))

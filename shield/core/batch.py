@@ -38,6 +38,12 @@ class Batch(NamedTuple):
         steps, before = np.zeros(count, dtype=np.int64), np.ones((count, n + m + 1))
         return cls(x, u, mask, states, inputs, pending, changed, steps, ended, before, unwatched)
 
+    @classmethod
+    def at(cls, problem: Problem, states: Floats, steps: Ints | int) -> Batch:
+        batch = cls.of(problem, len(states))
+        batch.states[...], batch.steps[...] = states, steps
+        return batch
+
     def end_decided(self, task: Task) -> None:
         """End the pending rows whose task has succeeded or failed."""
         decided = self.pending & np.logical_or(*task.outcome(self.states, self.steps))

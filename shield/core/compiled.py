@@ -6,6 +6,7 @@ import abc
 import contextlib
 import functools
 import hashlib
+import logging
 import pickle
 import re
 import sys
@@ -17,18 +18,40 @@ import numba
 import numpy as np
 from numba._dispatcher import compute_fingerprint
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.cpython.unsafe import numbers
-from numba.extending import is_jitted
+from numba.extending import is_jitted, overload_method
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Untyped, since numba's stubs leave out the options and attributes used here.
 _numba: Any = numba
 _njit = functools.partial(_numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-# With no entry for Python, which takes longer to compile than most functions themselves.
-_UNWRAPPED = {"_nrt": False, "no_cpython_wrapper": True}
 _INTERPRETED = _numba.config.DISABLE_JIT
 leading_zeros: Any = (lambda n: 64 - int(n).bit_length()) if _INTERPRETED else numbers.leading_zeros
+
+
+class _LinkedOnly(JITCodeLibrary):
+    """Numba would optimise a function and emit its machine code, and then do both again in each
+    caller. This leaves both to the kernel that it is linked into."""
+
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # Keeps a copy for the callers.
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+
+
+class _InnerCompiler(Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), func.__qualname__)
+        return super().compile_extra(func)
+
+
+# With no entry for Python, which takes longer to compile than most functions themselves.
+_UNWRAPPED = {"_nrt": False, "no_cpython_wrapper": True, "pipeline_class": _InnerCompiler}
 
 
 def kernel(function: F, **options: Any) -> F:
@@ -61,12 +84,34 @@ def subroutine(function: F) -> F:
     return _njit(function, **_UNWRAPPED)
 
 
-def summing(function: F) -> F:
+def inner_fastmath(function: F) -> F:
     """Like `inner`, but free to reorder its sums, so that they run on vector units."""
     return _njit(function, forceinline=True, fastmath={"reassoc", "contract"}, **_UNWRAPPED)
 
 
-def bound(compiled: Any, *arguments: Any) -> functools.partial[Any]:
+def compiled_methods(*names: str) -> Callable[[F], F]:
+    """On a protocol: let kernels call these methods of any `NamedTuple` that implements it.
+
+    Each is an `inner` function, or a `subroutine`, that the class holds as an attribute.
+    """
+
+    def register(stated: Any) -> None:
+        @functools.wraps(stated)  # Numba reads the arguments from the signature.
+        def method(owner: Any, *arguments: Any) -> Any:
+            return getattr(owner.instance_class, stated.__name__).py_func
+
+        options: Any = {"jit_options": {**_njit.keywords, **_UNWRAPPED}, "strict": False}
+        overload_method(_numba.types.BaseNamedTuple, stated.__name__, **options)(method)
+
+    def decorate(protocol: F) -> F:
+        for name in () if _INTERPRETED else names:
+            register(getattr(protocol, name))
+        return protocol
+
+    return decorate
+
+
+def bind_arguments(compiled: Any, *arguments: Any) -> functools.partial[Any]:
     """A kernel with all its arguments, which are numbers or arrays that are written in place.
 
     Its calls skip matching their types, which is half the cost of a call on tiny arrays.
@@ -82,14 +127,14 @@ def partial(compiled: Any, *fixed: Any) -> Callable[..., Any]:
 
     def call(*rest: Any) -> Any:
         if (types := compute_fingerprint(rest)) not in entries:
-            entries[types] = functools.partial(bound(compiled, *fixed, *rest).func, *fixed)
+            entries[types] = functools.partial(bind_arguments(compiled, *fixed, *rest).func, *fixed)
         return entries[types](*rest)
 
     return call
 
 
 class Binding(abc.ABC):
-    """An object with `bound` kernels. A copy binds them anew, to its own arrays."""
+    """An object with kernels from `bind_arguments`. A copy binds them anew, to its own arrays."""
 
     @abc.abstractmethod
     def _bind(self) -> None: ...
@@ -109,7 +154,17 @@ class _Cache(FunctionCache):
         # The version is compared before the index is unpickled, which fails if a class has gone.
         parts = repr([_njit.keywords, *_inlined(self._py_func, set())]).encode()
         self._cache_file._version = numba.__version__, hashlib.sha256(parts).hexdigest()
-        return super().load_overload(sig, target_context)
+        cached = super().load_overload(sig, target_context)
+        if cached is None:
+            _announce_compiling()
+        return cached
+
+
+@functools.cache
+def _announce_compiling() -> None:
+    logging.getLogger("shield").warning(
+        "shield: compiling for this machine, which can take half a minute. Later runs reuse it."
+    )
 
 
 def _inlined(owner: Any, seen: set[Any]) -> Iterator[object]:
@@ -120,6 +175,8 @@ def _inlined(owner: Any, seen: set[Any]) -> Iterator[object]:
     names = re.findall(r"\w+", " ".join(map(str, owner.__annotations__.values())))
     if isinstance(owner, type):
         yield owner.__module__, owner.__name__, list(owner.__annotations__)
+        for method in filter(is_jitted, vars(owner).values()):
+            yield from _inlined(method.py_func, seen)
     else:
         for code in (codes := [owner.__code__]):
             codes += [each for each in code.co_consts if isinstance(each, CodeType)]

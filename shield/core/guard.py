@@ -2,37 +2,51 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from abc import abstractmethod
+
+import numpy as np
 
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError
+from shield.core.compiled import Binding
 
 
-class Guard(Protocol):
+class Guard(Binding):
     """Keeps each episode's promise. It is made for one `Batch`, and reads its states and steps."""
 
+    slack: Floats  # How far each row's bound lies above its promise.
+
+    @abstractmethod
     def start(self, rows: Ints, probability: float) -> Floats:
         """Begin episodes in `rows`, whose tasks are undecided, and return their bounds.
 
         Each is promised its bound or `probability`, whichever is lower.
         """
 
-    @property
-    def slack(self) -> Floats:
-        """How far each row's bound lies above its promise."""
+    def set_slack(self, rows: Ints, bounds: Floats, probability: float) -> None:
+        """For episodes that begin with these bounds."""
+        self.slack[rows] = bounds - np.minimum(bounds, probability)
 
+    @abstractmethod
     def margins(self, live: Bools, inputs: Floats) -> Floats:
         """For admissible `inputs`, (batch, count, m): not negative for each that would pass."""
 
+    @abstractmethod
     def commit(self) -> None:
         """Settle the input of each pending row; where it is replaced, mark the row `changed`.
 
         A row whose task is decided is ended instead, by `Batch.end_decided`.
         """
 
+    @abstractmethod
     def fallback(self, rows: Bools) -> Floats:
         """An input for each of `rows` that is sure to pass. Nothing moves."""
 
+    @abstractmethod
+    def headroom(self, states: Floats, steps: Ints, rows: Ints) -> Floats:
+        """`Proof.headroom`, where each state is a successor in the episode that `rows` gives."""
+
+    @abstractmethod
     def funnel(self, row: int) -> Floats:
         """For pictures: the boxes, (steps, side, n), in which a plan would keep the row's states
         from now on. There are none if the guard keeps no plan."""

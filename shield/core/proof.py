@@ -9,10 +9,8 @@ from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
-
-if TYPE_CHECKING:
-    from shield.core.batch import Batch
-    from shield.core.guard import Guard
+from shield.core.batch import Batch
+from shield.core.guard import Guard
 
 # What a method knows of the noise: independent rows, or a Gaussian that is known exactly.
 Evidence = Floats | Gaussian
@@ -75,11 +73,8 @@ class Proof(Protocol):
     def guard(self, batch: Batch) -> Guard:
         """The rule under which any agent keeps the bounds in the episodes of `batch`."""
 
-    def headroom(self, states: Floats, steps: Ints, guard: Any = None, rows: Any = None) -> Floats:
-        """For opponents: in [0, 1], and lower where the proof is harder pressed.
-
-        With a `guard`, each state is a successor in the episode that `rows` gives.
-        """
+    def headroom(self, states: Floats, steps: Ints) -> Floats:
+        """For opponents: in [0, 1], and lower where the proof is harder pressed."""
         return self.values(states, steps)
 
     def lowest(self, box: Box) -> float:

@@ -16,7 +16,7 @@ from safe_envs.model.plants.uncertainty import Factor
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.core.batch import Batch
-from shield.core.compiled import Binding, bound, inner, lean_kernel
+from shield.core.compiled import Binding, bind_arguments, inner, lean_kernel
 from shield.core.enclosure import HIGH, LOW, Enclosure, enclose_under, start_from
 from shield.core.noise_quantiles import NoiseQuantiles
 from shield.core.proof import cast_margin
@@ -26,7 +26,7 @@ _QUIET_SCORE = 0.5  # The rest of the mean of 1 is shared by the tails.
 _READING_ERROR = 2.0**-21
 
 
-class Test(NamedTuple):
+class MonitorTables(NamedTuple):
     rows: Floats  # See `_distinct_rows`.
     runs: Ints
     limits: Floats  # (side, axis, level): how far the noise reaches.
@@ -59,13 +59,13 @@ class Monitor(Binding):
         faces = 2 * system.state_dimension
         scores = np.cumsum((1 - _QUIET_SCORE) / (faces * len(noise.levels) * noise.levels))
         limits = np.stack([below - noise.low, above + noise.high])
-        self._test = Test(*rows, limits, scores, problem.task.horizon / rate, *space)
+        self._tables = MonitorTables(*rows, limits, scores, problem.task.horizon / rate, *space)
         self._batch, self._alarm, self._evidence = batch, alarm, np.zeros(len(alarm))
         self._bind()
 
     def _bind(self) -> None:
-        self.update = bound(
-            _update, self._test, self._enclosure, self._batch, self._evidence, self._alarm
+        self.update = bind_arguments(
+            _update, self._tables, self._enclosure, self._batch, self._evidence, self._alarm
         )
 
     def forget(self) -> None:
@@ -85,19 +85,21 @@ def _distinct_rows(factors: tuple[Factor, ...]) -> tuple[Floats, Ints]:
 
 
 @inner
-def _enclose_step(test: Test, enclosure: Enclosure, before: Floats, state: Floats) -> None:
+def _enclose_step(
+    tables: MonitorTables, enclosure: Enclosure, before: Floats, state: Floats
+) -> None:
     """Write to `reach` where the step could lead, on a periodic axis in the turn of `state`."""
-    reach, size = test.reach, len(state)
+    reach, size = tables.reach, len(state)
     for axis in range(size):
         error = _READING_ERROR * abs(before[axis])
         reach[LOW, axis], reach[HIGH, axis] = before[axis] - error, before[axis] + error
-    start_from(enclosure, reach, test.work)
-    is_defined = enclose_under(enclosure, before[size:-1], test.work, reach)
+    start_from(enclosure, reach, tables.work)
+    is_defined = enclose_under(enclosure, before[size:-1], tables.work, reach)
     for axis in range(size):
         low, high = (reach[LOW, axis], reach[HIGH, axis]) if is_defined else (-np.inf, np.inf)
         turn, shift = enclosure.periods[HIGH, axis] - enclosure.periods[LOW, axis], 0.0
         if is_defined and turn < np.inf:
-            middle = (low + high + test.limits[HIGH, axis, 0] - test.limits[LOW, axis, 0]) / 2
+            middle = (low + high + tables.limits[HIGH, axis, 0] - tables.limits[LOW, axis, 0]) / 2
             shift = turn * np.rint((state[axis] - middle) / turn)
         error = _READING_ERROR * (max(-low, high) + (turn if turn < np.inf else 0.0))
         reach[LOW, axis], reach[HIGH, axis] = low + shift - error, high + shift + error
@@ -105,9 +107,9 @@ def _enclose_step(test: Test, enclosure: Enclosure, before: Floats, state: Float
 
 @lean_kernel
 def _update(
-    test: Test, enclosure: Enclosure | None, batch: Batch, evidence: Floats, alarm: Bools
+    tables: MonitorTables, enclosure: Enclosure | None, batch: Batch, evidence: Floats, alarm: Bools
 ) -> int:
-    rows, runs, limits, scores, threshold, reach, _ = test
+    rows, runs, limits, scores, threshold, reach, _ = tables
     states, before = batch.x, batch.before
     raised = 0
     for row in range(len(states)):
@@ -117,7 +119,7 @@ def _update(
         if alarm[row]:
             continue
         if enclosure is not None:
-            _enclose_step(test, enclosure, before[row], states[row])
+            _enclose_step(tables, enclosure, before[row], states[row])
         score, run = _QUIET_SCORE, 0
         for axis in range(states.shape[1]):
             state = states[row, axis]

@@ -15,7 +15,7 @@ from safe_envs.support.errors import InputError, as_floats, as_probability
 from shield.certification.certificate import Certificate, shown
 from shield.core.alerts import GuaranteeWarning
 from shield.core.batch import BAD_INPUT, BAD_STATE, Batch, admit, advance
-from shield.core.compiled import Binding, bound
+from shield.core.compiled import Binding, bind_arguments
 from shield.core.noise_source import samples_for, unseen_loss
 from shield.runtime.monitor import Monitor
 
@@ -105,7 +105,7 @@ class Shield(Binding):
         batch.unwatched[rows] = self._alarm[rows] = False
         bounds[undecided] = self.guard.start(rows[undecided], self.probability)
         self._promise[rows] = promise = np.minimum(bounds, self.probability)
-        self.guard.slack[rows[~undecided]] = (bounds - promise)[~undecided]
+        self.guard.set_slack(rows[~undecided], bounds[~undecided], self.probability)
         return float(promise.min(initial=1.0))
 
     def _start_one(self, batch: Batch) -> float:
@@ -271,8 +271,8 @@ class Shield(Binding):
     def _bind(self) -> None:
         if self._shape is not None:
             box = self._inputs.bounding_box
-            self._admit = bound(admit, self._batch, box.low.copy(), box.high.copy())
-            self._advance = bound(advance, self._batch, self._task.horizon)
+            self._admit = bind_arguments(admit, self._batch, box.low.copy(), box.high.copy())
+            self._advance = bind_arguments(advance, self._batch, self._task.horizon)
 
     def forget_evidence(self) -> None:
         """Drop the monitor's evidence, so that a seed alone decides what happens next."""

@@ -12,9 +12,9 @@ import numpy as np
 
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.core.batch import Batch
-from shield.core.compiled import Binding, bound, lean_kernel
+from shield.core.compiled import bind_arguments, lean_kernel
 from shield.core.fallback import BestEffort
-from shield.core.guard import broken_certificate
+from shield.core.guard import Guard, broken_certificate
 from shield.core.proof import ValueFunctions
 from shield.core.slack.search import Search
 
@@ -59,7 +59,7 @@ class Accounts(NamedTuple):
     refused: Bools
 
 
-class SlackGuard(Binding):
+class SlackGuard(Guard):
     def __init__(self, proof: ValueProof, batch: Batch) -> None:
         self._proof, self._batch, self._task = proof, batch, proof.problem.task
         self._search, count = Search(proof.problem.system.inputs), len(batch.x)
@@ -69,20 +69,17 @@ class SlackGuard(Binding):
 
     def _bind(self) -> None:
         batch, own = self._batch, self._accounts
-        self._set_thresholds = bound(
+        self.slack = own.slack
+        self._set_thresholds = bind_arguments(
             _thresholds, own, batch.steps, self._task.horizon, batch.pending
         )
-        self._charge = bound(_charge, own)
+        self._charge = bind_arguments(_charge, own)
         self._write_values, self._write_q = self._proof.writers(batch, own)
 
     def start(self, rows: Ints, probability: float) -> Floats:
         values = self._proof.values(self._batch.states.take(rows, 0), self._batch.steps[rows])
-        self.slack[rows] = values - np.minimum(values, probability)
+        self.set_slack(rows, values, probability)
         return values
-
-    @property
-    def slack(self) -> Floats:
-        return self._accounts.slack
 
     def margins(self, live: Bools, inputs: Floats) -> Floats:
         states, steps, own = self._batch.states, self._batch.steps, self._accounts
@@ -103,6 +100,9 @@ class SlackGuard(Binding):
             self._search.replace(proof, batch, rows, own.enough[rows], own.q)
             if self._charge():
                 raise broken_certificate()
+
+    def headroom(self, states: Floats, steps: Ints, rows: Ints) -> Floats:
+        return self._proof.headroom(states, steps)
 
     def funnel(self, row: int) -> Floats:
         return np.empty((0, 2, self._batch.x.shape[1]))

@@ -81,8 +81,8 @@ class Covered(Composite):
     def values(self, states: Floats, steps: Ints) -> Floats:
         return self.inner.values(states, steps)
 
-    def headroom(self, states: Floats, steps: Ints, guard: Any = None, rows: Any = None) -> Floats:
-        return self.inner.headroom(states, steps, guard, rows)
+    def headroom(self, states: Floats, steps: Ints) -> Floats:
+        return self.inner.headroom(states, steps)
 
     def best_controls(self, states: Floats, steps: Ints) -> Floats:
         return self.inner.best_controls(states, steps)

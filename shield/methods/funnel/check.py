@@ -1,4 +1,4 @@
-"""The check of a plan, step by step. Every promise of the method rests on this file."""
+"""The check of a plan, lag by lag. Every promise of the method rests on `verdict`."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_envs.support.arrays import Floats, Ints
-from shield.core.compiled import inner, summing
+from shield.core.compiled import inner, inner_fastmath
+from shield.plans.backup import ACCEPT, ACCEPT_AT_REST, GO_ON, MISSES_GOAL, NO_END, Query
 
 LOW, HIGH = 0, 1
+_STEPS_BETWEEN_RESTS = 4
 
 
 class Funnel(NamedTuple):
@@ -35,16 +37,18 @@ class Funnel(NamedTuple):
     # (rungs, lags, side, rows): what the noise and the disturbance add. They never fall with the
     # lag, and the last lag stands for all later ones.
     margins: Floats
-    block: int  # The model's error is remembered by its largest size in each block of steps.
-    memory: Floats  # (rows + 1, blocks · channels), oldest first. The last row is for the norm.
-    recent: Floats  # (rows + 1, channels): the same for the block under way.
+    block: int  # The model's error is recorded by its largest size in each block of steps.
+    # How each row answers the errors of each whole block, oldest first: (rows + 1, blocks ·
+    # channels). The last row is for the norm.
+    error_response: Floats
+    recent_response: Floats  # (rows + 1, channels): the same for the block under way.
     norm: Floats
     resting_points: Floats  # (points, n + m)
     resting_radii: Floats  # (rungs, points): negative where a plan may not rest.
     resting_errors: Floats  # (rungs, points, channels): the model's error is below this at rest.
 
 
-class Work(NamedTuple):
+class Scratch(NamedTuple):
     """The space in which one plan is made and checked."""
 
     plan: Floats  # (steps + 1, n + m): `[z; v]` at each lag.
@@ -52,108 +56,163 @@ class Work(NamedTuple):
     spread: Floats  # (side, rows): how far the true value may lie below and above that.
     past: Floats  # What whole blocks of the model's error add to each row.
     errors: Floats  # (blocks · channels)
+    offsets: Floats  # (lags, rows + 1), or no lags: how far the plans of a box lie from this one.
+    aim: Floats  # The rest are for the search.
+    place: Floats
+    spare: Floats
 
 
 @inner
-def widen(funnel: Funnel, work: Work, rung: int, lag: int) -> None:
-    """Fill `spread` for `lag`, from the errors that `remember` has noted so far."""
+def verdict(
+    funnel: Funnel, scratch: Scratch, query: Query, lag: int, rest: int, longest: int
+) -> int:
+    """Whether the plan passes, fails or goes on at `lag`, once its error bounds are filled.
+
+    It may end in the resting ball `rest`, unless that is negative. A broken limit is named by its
+    row, and an obstacle by its index after the rows.
+    """
+    evaluate_rows(funnel, scratch, lag)
+    step = query.step + lag
+    if lag == 0:
+        # The caller knows the task to be undecided here, but the model holds only in its region.
+        row = broken_row(funnel, scratch, 0, len(funnel.nominal))
+        if row >= 0:
+            return row
+    else:
+        row = unsafe_row(funnel, scratch)
+        if row >= 0:
+            return row
+        if funnel.must_reach and is_in_goal(funnel, scratch):
+            return ACCEPT
+        if step >= funnel.hold_from and not is_in_goal(funnel, scratch):
+            return MISSES_GOAL
+        if step == funnel.horizon:
+            return MISSES_GOAL if funnel.must_reach else ACCEPT
+        is_due = rest >= 0 and lag % _STEPS_BETWEEN_RESTS == 1
+        if is_due and is_at_rest(funnel, scratch, query.rung, lag, rest):
+            return ACCEPT_AT_REST
+    if lag == longest:
+        return NO_END
+    is_given = lag == 0 and len(query.first_input) > 0
+    row = -1 if is_given else inadmissible_row(funnel, scratch)
+    return row if row >= 0 else GO_ON
+
+
+@inner
+def fill_error_bounds(funnel: Funnel, scratch: Scratch, rung: int, lag: int) -> None:
+    """Fill `spread` for `lag`, from the model's errors so far."""
     channels, rows = funnel.weights.shape
     now = lag // funnel.block * channels
     if lag % funnel.block == 0:
-        _recall(funnel.memory, work.errors, now, work.past)
+        _sum_past_errors(funnel.error_response, scratch.errors, now, scratch.past)
         for channel in range(channels):
-            work.errors[now + channel] = 0.0
+            scratch.errors[now + channel] = 0.0
     margin_lag = min(lag, funnel.margins.shape[1] - 1)
     for row in range(rows):
-        error = work.past[row]
+        error = scratch.past[row]
         if funnel.block > 1:
             for channel in range(channels):
-                error += funnel.recent[row, channel] * work.errors[now + channel]
-        work.spread[LOW, row] = error + funnel.margins[rung, margin_lag, LOW, row]
-        work.spread[HIGH, row] = error + funnel.margins[rung, margin_lag, HIGH, row]
+                error += funnel.recent_response[row, channel] * scratch.errors[now + channel]
+        scratch.spread[LOW, row] = error + funnel.margins[rung, margin_lag, LOW, row]
+        scratch.spread[HIGH, row] = error + funnel.margins[rung, margin_lag, HIGH, row]
+    if len(scratch.offsets):
+        for row in range(rows):
+            scratch.spread[LOW, row] += scratch.offsets[lag, row]
+            scratch.spread[HIGH, row] += scratch.offsets[lag, row]
 
 
-@summing
-def _recall(memory: Floats, errors: Floats, count: int, past: Floats) -> None:
-    first = memory.shape[1] - count
+@inner_fastmath
+def _sum_past_errors(error_response: Floats, errors: Floats, count: int, past: Floats) -> None:
+    first = error_response.shape[1] - count
     for row in range(len(past)):
-        answers, total = memory[row, first:], 0.0
+        answers, total = error_response[row, first:], 0.0
         for entry in range(count):
             total += answers[entry] * errors[entry]
         past[row] = total
 
 
 @inner
-def measure(funnel: Funnel, work: Work, lag: int) -> None:
+def evaluate_rows(funnel: Funnel, scratch: Scratch, lag: int) -> None:
     """Fill `values` from the plan's point at `lag`."""
-    size = work.plan.shape[1]
+    size = scratch.plan.shape[1]
     for row in range(size):
-        work.values[row] = work.plan[lag, row]
-    for row in range(size, len(work.values)):
+        scratch.values[row] = scratch.plan[lag, row]
+    for row in range(size, len(scratch.values)):
         total = 0.0
         for axis in range(size):
-            total += funnel.matrix[row, axis] * work.plan[lag, axis]
-        work.values[row] = total
+            total += funnel.matrix[row, axis] * scratch.plan[lag, axis]
+        scratch.values[row] = total
 
 
 @inner
-def is_within(funnel: Funnel, work: Work, first: int, stop: int) -> bool:
-    within = True
+def broken_row(funnel: Funnel, scratch: Scratch, first: int, stop: int) -> int:
+    """The first of these rows whose range is not within its limits, or -1."""
     for row in range(first, stop):
-        within &= work.values[row] >= funnel.limits[LOW, row] + work.spread[LOW, row]
-        within &= work.values[row] <= funnel.limits[HIGH, row] - work.spread[HIGH, row]
-    return within
+        low = funnel.limits[LOW, row] + scratch.spread[LOW, row]
+        if not low <= scratch.values[row] <= funnel.limits[HIGH, row] - scratch.spread[HIGH, row]:
+            return row
+    return -1
 
 
 @inner
-def is_safe(funnel: Funnel, work: Work) -> bool:
-    states, size = len(funnel.nominal), work.plan.shape[1]
-    if not (
-        is_within(funnel, work, 0, states) and is_within(funnel, work, size, funnel.state_rows)
-    ):
-        return False
+def unsafe_row(funnel: Funnel, scratch: Scratch) -> int:
+    row = broken_row(funnel, scratch, 0, len(funnel.nominal))
+    if row >= 0:
+        return row
+    row = broken_row(funnel, scratch, scratch.plan.shape[1], funnel.state_rows)
+    if row >= 0:
+        return row
     for obstacle in range(len(funnel.obstacles) - 1):
-        is_clear = False
-        for face in range(funnel.obstacles[obstacle], funnel.obstacles[obstacle + 1]):
-            row, limit = funnel.faces[face, 0], funnel.face_limits[face]
-            if funnel.faces[face, 1] == HIGH:
-                is_clear = work.values[row] - work.spread[LOW, row] >= limit
-            else:
-                is_clear = work.values[row] + work.spread[HIGH, row] <= limit
-            if is_clear:
-                break
-        if not is_clear:
-            return False
-    return True
+        if not _is_clear_of(funnel, scratch, obstacle):
+            return len(scratch.values) + obstacle
+    return -1
 
 
 @inner
-def is_admissible(funnel: Funnel, work: Work) -> bool:
-    states, size = len(funnel.nominal), work.plan.shape[1]
-    faces = is_within(funnel, work, funnel.state_rows, len(work.values))
-    return faces and is_within(funnel, work, states, size)
+def _is_clear_of(funnel: Funnel, scratch: Scratch, obstacle: int) -> bool:
+    for face in range(funnel.obstacles[obstacle], funnel.obstacles[obstacle + 1]):
+        row, limit = funnel.faces[face, 0], funnel.face_limits[face]
+        if funnel.faces[face, 1] == HIGH:
+            if scratch.values[row] - scratch.spread[LOW, row] >= limit:
+                return True
+        elif scratch.values[row] + scratch.spread[HIGH, row] <= limit:
+            return True
+    return False
 
 
 @inner
-def is_in_goal(funnel: Funnel, work: Work) -> bool:
+def inadmissible_row(funnel: Funnel, scratch: Scratch) -> int:
+    row = broken_row(funnel, scratch, funnel.state_rows, len(scratch.values))
+    if row >= 0:
+        return row
+    return broken_row(funnel, scratch, len(funnel.nominal), scratch.plan.shape[1])
+
+
+@inner
+def is_in_goal(funnel: Funnel, scratch: Scratch) -> bool:
     for goal in range(len(funnel.goals)):
         inside = True
         for axis in range(len(funnel.nominal)):
-            inside &= work.values[axis] - work.spread[LOW, axis] >= funnel.goals[goal, LOW, axis]
-            inside &= work.values[axis] + work.spread[HIGH, axis] <= funnel.goals[goal, HIGH, axis]
+            inside &= (
+                scratch.values[axis] - scratch.spread[LOW, axis] >= funnel.goals[goal, LOW, axis]
+            )
+            inside &= (
+                scratch.values[axis] + scratch.spread[HIGH, axis] <= funnel.goals[goal, HIGH, axis]
+            )
         if inside:
             return True
     return False
 
 
 @inner
-def is_at_rest(funnel: Funnel, work: Work, rung: int, lag: int, point: int, offset: float) -> bool:
-    """Whether the plan, with `offset` added to its distance, may rest at `point` from `lag` on."""
+def is_at_rest(funnel: Funnel, scratch: Scratch, rung: int, lag: int, point: int) -> bool:
+    """Whether the plan may rest at `point` from `lag` on."""
+    offset = scratch.offsets[lag, -1] if len(scratch.offsets) else 0.0
     states, total = len(funnel.nominal), 0.0
     for row in range(states):
         component = 0.0
         for axis in range(states):
-            away = work.plan[lag, axis] - funnel.resting_points[point, axis]
+            away = scratch.plan[lag, axis] - funnel.resting_points[point, axis]
             component += funnel.norm[row, axis] * away
         total += component * component
     room = funnel.resting_radii[rung, point] - np.sqrt(total) - offset
@@ -164,36 +223,40 @@ def is_at_rest(funnel: Funnel, work: Work, rung: int, lag: int, point: int, offs
     now = lag // funnel.block * channels
     for channel in range(channels):
         usual = funnel.resting_errors[rung, point, channel]
-        room -= funnel.recent[-1, channel] * max(work.errors[now + channel] - usual, 0.0)
+        room -= funnel.recent_response[-1, channel] * max(
+            scratch.errors[now + channel] - usual, 0.0
+        )
         for entry in range(channel, now, channels):
-            room -= funnel.memory[-1, entry - now] * max(work.errors[entry] - usual, 0.0)
+            room -= funnel.error_response[-1, entry - now] * max(scratch.errors[entry] - usual, 0.0)
     return room >= 0
 
 
 @inner
-def remember(funnel: Funnel, work: Work, lag: int) -> None:
+def record_model_error(funnel: Funnel, scratch: Scratch, lag: int) -> None:
     """Note how large the model's error can be on the step from `lag`."""
     channels, rows = funnel.weights.shape
     now = lag // funnel.block * channels
     for row in range(rows):
-        away = work.values[row] - funnel.origin[row]
-        work.values[row] = max(away + work.spread[HIGH, row], work.spread[LOW, row] - away)
+        away = scratch.values[row] - funnel.origin[row]
+        scratch.values[row] = max(away + scratch.spread[HIGH, row], scratch.spread[LOW, row] - away)
     for channel in range(channels):
         total = 0.0
         for row in range(rows):
-            total += funnel.weights[channel, row] * work.values[row]
-        work.errors[now + channel] = max(work.errors[now + channel], total)
-    for axis in range(len(funnel.gain) if funnel.choices.shape[1] else 0):
+            total += funnel.weights[channel, row] * scratch.values[row]
+        scratch.errors[now + channel] = max(scratch.errors[now + channel], total)
+    if funnel.choices.shape[1] == 0:
+        return
+    for axis in range(len(funnel.gain)):
         # A command that is known to lie near a choice is rounded by little.
         row, entry = len(funnel.nominal) + axis, now + channels - len(funnel.gain) + axis
-        command = work.plan[lag, row]
+        command = scratch.plan[lag, row]
         away = abs(command - applied(funnel, axis, command))
-        away += max(work.spread[LOW, row], work.spread[HIGH, row])
-        work.errors[entry] = max(work.errors[entry], min(away, funnel.rounding[axis]))
+        away += max(scratch.spread[LOW, row], scratch.spread[HIGH, row])
+        scratch.errors[entry] = max(scratch.errors[entry], min(away, funnel.rounding[axis]))
 
 
 @inner
-def move(funnel: Funnel, plan: Floats, lag: int) -> None:
+def step_nominal(funnel: Funnel, plan: Floats, lag: int) -> None:
     size = plan.shape[1]
     for row in range(len(funnel.nominal)):
         total = funnel.nominal[row, size]

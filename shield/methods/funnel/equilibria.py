@@ -43,7 +43,7 @@ class Equilibria:
         free = free @ (axes / np.sqrt(variances)) @ axes.T
         return cls(model, base, scale[:, None] * free / max(np.abs(free).max(initial=0.0), 1e-300))
 
-    def or_calm_point(self) -> Equilibria:
+    def or_start_centre(self) -> Equilibria:
         """If no equilibrium is safe and admissible, the start's centre stands in, to steer at."""
         problem, regulator = self.model.problem, self.model.regulator
         if problem.task.goal or len(self.sample(problem.domain, 1, np.random.default_rng(0))):

@@ -9,7 +9,7 @@ from shield.core.noise_source import as_gaussian, count_of, rounded_up
 from shield.core.proof import Evidence
 from shield.methods.funnel.equilibria import Equilibria
 from shield.methods.funnel.model import error_model
-from shield.methods.funnel.noise import StandIn
+from shield.methods.funnel.noise import TuningNoise
 from shield.methods.funnel.roadmap import build_roadmap, is_cut_off
 from shield.methods.funnel.sampled import LEAST_SAMPLES, Pilot
 from shield.methods.funnel.starts import covered_start
@@ -23,9 +23,9 @@ _UNSEEN_SAMPLES = 6.3  # Their share of all the samples is about the chance of u
 def has_plans(problem: Problem, evidence: Evidence, wanted: float) -> bool:
     """Whether a short search covers the start box, if samples were no fewer than needed."""
     if isinstance(evidence, np.ndarray) and len(evidence) >= LEAST_SAMPLES:
-        noise = Pilot.of(evidence, problem.domain.radius).stand_in()
+        noise = Pilot.of(evidence, problem.domain.radius).tuning_noise()
     else:
-        noise = StandIn.exactly(as_gaussian(evidence))
+        noise = TuningNoise.exactly(as_gaussian(evidence))
     design, gains = tuned_design(error_model(problem, noise.noise.mean), noise, _EFFORT)
     if not design.responses.is_finite:
         return False

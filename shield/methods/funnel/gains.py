@@ -12,7 +12,7 @@ from safe_envs.support.arrays import Floats
 from shield.core.regulator import spaced_responses
 from shield.methods.funnel.check import HIGH, LOW
 from shield.methods.funnel.model import ErrorModel
-from shield.methods.funnel.noise import StandIn
+from shield.methods.funnel.noise import TuningNoise
 
 _POWER = 6  # Of the norm that stands in for the worst row.
 
@@ -22,7 +22,7 @@ class Estimator:
     """Estimates for a plan that stays about `point`, a state with its input."""
 
     model: ErrorModel
-    tail: StandIn
+    tail: TuningNoise
     point: Floats
 
     @cached_property

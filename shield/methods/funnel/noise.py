@@ -12,9 +12,7 @@ from safe_envs.model.noise import Gaussian
 from safe_envs.support.arrays import Floats
 from shield.core.proof import Record
 from shield.methods.funnel.responses import Responses
-
-# Margins grow only with the root of the risk's logarithm, so a few rungs lose little.
-_BOUNDS = (0.5, 0.8, 0.9, 0.95, 0.99, 0.999, 0.999999)
+from shield.plans import rungs
 
 
 class Tail(Protocol):
@@ -56,7 +54,7 @@ class GaussianTail:
 
 
 @dataclass(frozen=True, eq=False)
-class StandIn(GaussianTail):
+class TuningNoise(GaussianTail):
     """About the margins that samples will give, to tune gains on. It proves nothing.
 
     Beside a Gaussian's, they hold the answer to one large sample, the size of `jumps`' columns.
@@ -65,7 +63,7 @@ class StandIn(GaussianTail):
     jumps: Floats
 
     @classmethod
-    def exactly(cls, noise: Gaussian) -> StandIn:
+    def exactly(cls, noise: Gaussian) -> TuningNoise:
         return cls(noise, np.zeros((noise.dimension, 1)))
 
     def margins(self, responses: Responses, risks: Floats) -> Floats:
@@ -79,9 +77,7 @@ def ladder(tail: Tail, horizon: int) -> Floats:
     lost = horizon * tail.unseen
     if isinstance(tail, GaussianTail) and tail.is_bounded:
         return np.ones(1)
-    bounds = {*_BOUNDS, *(np.floor((1 - lost * share) * 1e6) / 1e6 for share in (1.02, 1.3, 2, 3))}
-    usable = [bound for bound in bounds if 0 < bound < 1 - lost * 1.001 - 1e-12]
-    return np.array(sorted(usable) + [1.0] * (tail.is_bounded and not lost))
+    return np.append(rungs.ladder(lost), [1.0] * (tail.is_bounded and not lost))
 
 
 def risk_of_each(bounds: Floats, unseen: float, horizon: int, rows: int) -> Floats:

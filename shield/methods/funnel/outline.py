@@ -7,28 +7,28 @@ import numpy as np
 from safe_envs.support.arrays import Floats
 from shield.core.compiled import lean_kernel
 from shield.methods.funnel import check
-from shield.methods.funnel.check import HIGH, LOW, Funnel, Work
-from shield.methods.funnel.kernels import Kept, scratch_for
-from shield.methods.funnel.plans import Planner
+from shield.methods.funnel.check import HIGH, LOW, Funnel, Scratch
+from shield.methods.funnel.planner import Planner
+from shield.plans.backup import BackupPlans
 
 
-def outline(planner: Planner, kept: Kept, row: int) -> Floats:
+def outline(planner: Planner, kept: BackupPlans, row: int) -> Floats:
     """What is left of the row's funnel, (steps, side, n)."""
-    work, last = scratch_for(planner).work, int(kept.last[row])
+    scratch, last = planner.scratch(), int(kept.last[row])
     boxes = np.empty((max(last + 1, 0), 2, len(planner.funnel.nominal)))
-    work.plan[: len(boxes)] = kept.plans[row, : len(boxes)]
-    _fill(planner.funnel, work, int(kept.rung[row]), boxes)
+    scratch.plan[: len(boxes)] = kept.plans[row, : len(boxes)]
+    _fill(planner.funnel, scratch, int(kept.rung[row]), boxes)
     # Where a plan comes to rest, its last point is the resting point and not a step of its own.
     return boxes[kept.lag[row] : len(boxes) - (kept.rest[row] >= 0)]
 
 
 @lean_kernel
-def _fill(funnel: Funnel, work: Work, rung: int, boxes: Floats) -> None:
+def _fill(funnel: Funnel, scratch: Scratch, rung: int, boxes: Floats) -> None:
     for lag in range(len(boxes)):
-        check.widen(funnel, work, rung, lag)
-        check.measure(funnel, work, lag)
+        check.fill_error_bounds(funnel, scratch, rung, lag)
+        check.evaluate_rows(funnel, scratch, lag)
         for axis in range(boxes.shape[2]):
-            boxes[lag, LOW, axis] = work.values[axis] - work.spread[LOW, axis]
-            boxes[lag, HIGH, axis] = work.values[axis] + work.spread[HIGH, axis]
+            boxes[lag, LOW, axis] = scratch.values[axis] - scratch.spread[LOW, axis]
+            boxes[lag, HIGH, axis] = scratch.values[axis] + scratch.spread[HIGH, axis]
         if lag + 1 < len(boxes):
-            check.remember(funnel, work, lag)
+            check.record_model_error(funnel, scratch, lag)

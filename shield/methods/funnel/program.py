@@ -1,4 +1,4 @@
-"""A plan to track, from linear programs, for a start from which no style finds one."""
+"""A plan to track, from linear programs, for a start from which no controller finds one."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from scipy.optimize import linprog
 
 from safe_envs.support.arrays import Floats, Ints
 from shield.methods.funnel.check import HIGH, LOW, Funnel
-from shield.methods.funnel.plans import NO_REST, Planner
+from shield.methods.funnel.planner import Planner
+from shield.plans.backup import NO_REST
 
 _MOST_VARIABLES = 8000
 _MOST_GOALS, _SIDES_TRIED, _ROUNDS = 3, 4, 3

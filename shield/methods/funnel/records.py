@@ -12,7 +12,9 @@ from safe_envs.support.errors import InputError, as_count, as_probability
 from shield.core.proof import Record
 from shield.core.records import stored_array
 from shield.methods.funnel.check import Funnel
-from shield.methods.funnel.plans import Planner, Roadmap, Starts, Styles
+from shield.methods.funnel.planner import Planner
+from shield.methods.funnel.steering import BackupControllers, Roadmap
+from shield.plans.starts import Starts
 
 # The stored name of each field, in order, with its shape. A word names a size that must agree
 # wherever it stands. "i" marks integers, and "x" floats that may be infinite.
@@ -78,12 +80,18 @@ def read_record(problem: Problem, record: Record) -> tuple[float, Planner, Float
     bounds = stored_array(record, "bounds", np.float64, (None,), (0, 1))
     sizes = {"n": n, "m": m, "size": n + m, "columns": n + m + 1, "n_and_1": n + 1}
     sizes |= {"two": 2, "three": 3, "rungs": len(bounds)}
-    funnel, roadmap, styles, starts = (
+    funnel, roadmap, controllers, starts = (
         [_field(record[part], name, layout, sizes) for name, layout in fields.items()]
         for part, fields in _LAYOUT.items()
     )
     longest = as_count(record["longest"], "longest", most=problem.task.horizon)
-    planner = Planner(Funnel(*funnel), Roadmap(*roadmap), Styles(*styles), Starts(*starts), longest)
+    planner = Planner(
+        Funnel(*funnel),
+        Roadmap(*roadmap),
+        BackupControllers(*controllers),
+        Starts(*starts),
+        longest,
+    )
     start_rung = as_count(record["start_rung"], "start_rung", least=-1, most=len(bounds) - 1)
     if not (len(bounds) and (start_rung < 0 or sizes["boxes"]) and _is_consistent(planner, sizes)):
         raise InputError("the funnel's tables do not fit together")

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from shield.methods.funnel.equilibria import Equilibria
-from shield.methods.funnel.plans import Roadmap
 from shield.methods.funnel.resting import clearance, depth_in, goals_of
+from shield.methods.funnel.steering import Roadmap
 
 _RESTS, _RESTS_AMONG_OBSTACLES = 32, 512
 _NODES = {0: 1, 1: 64, 2: 1500}  # By dimension.

@@ -75,10 +75,11 @@ class Rows:
         state_rows = len(matrix)
         if not isinstance(problem.system.inputs, Box | Choices):
             keep_within(*problem.system.inputs.halfspaces, inputs, n)
-        # Model errors tend to vanish at 0, so that is the origin of an axis whose range holds it.
+        # The model's error is bounded by a multiple of the distance from an origin. An uncertain
+        # coefficient makes no error at 0, so that is the origin wherever it is in range.
         seen = [problem.domain, inputs]
         origin = [np.where((box.low <= 0) & (box.high >= 0), 0.0, box.centre) for box in seen]
-        if problem.system.linear.is_cover:  # Its error vanishes at an origin of its own.
+        if problem.system.linear.is_cover:  # A cover is exact at the point that it was made at.
             origin = [problem.system.linear.gap_origin]
         return cls(
             np.array(matrix),

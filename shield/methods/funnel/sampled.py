@@ -18,7 +18,7 @@ from safe_envs.support.arrays import Floats, Ints
 from shield.core.compiled import kernel
 from shield.core.proof import Record
 from shield.core.work import in_parallel
-from shield.methods.funnel.noise import StandIn
+from shield.methods.funnel.noise import TuningNoise
 from shield.methods.funnel.responses import Responses
 
 LEAST_SAMPLES = 8
@@ -61,9 +61,9 @@ class Pilot:
         sides = np.maximum(np.abs(np.linalg.inv(self.factor)) @ reach, 1e-9)
         return np.asarray(np.sqrt(sides * sides.sum()))
 
-    def stand_in(self) -> StandIn:
+    def tuning_noise(self) -> TuningNoise:
         jumps = self.factor * 3 * np.maximum(self.extent - 3, 0.0)
-        return StandIn(Gaussian(self.factor @ self.factor.T, self.centre), jumps)
+        return TuningNoise(Gaussian(self.factor @ self.factor.T, self.centre), jumps)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from safe_envs.support.errors import InputError
 from shield.core.method import Unsuited
 from shield.core.proof import Evidence
 from shield.methods.funnel.model import error_model
-from shield.methods.funnel.noise import GaussianTail, StandIn, Tail, ladder
+from shield.methods.funnel.noise import GaussianTail, Tail, TuningNoise, ladder
 from shield.methods.funnel.proof import FunnelProof
 from shield.methods.funnel.sampled import LEAST_SAMPLES, Pilot, SampledTail
 from shield.methods.funnel.starts import covered_start
@@ -27,14 +27,14 @@ def solve(problem: Problem, evidence: Evidence, risk: float) -> FunnelProof:
     tails: list[Tail]
     if isinstance(evidence, Gaussian):
         model = error_model(problem, evidence.mean)
-        design, start_gains = tuned_design(model, StandIn.exactly(evidence))
+        design, start_gains = tuned_design(model, TuningNoise.exactly(evidence))
         tails, risk = [GaussianTail(evidence)], 0.0
     else:
         if len(evidence) < LEAST_SAMPLES:
             raise InputError(f"the funnel method needs {LEAST_SAMPLES} noise samples or more")
         pilot = Pilot.of(evidence, problem.domain.radius)
         model = error_model(problem, pilot.centre)
-        design, start_gains = tuned_design(model, pilot.stand_in())
+        design, start_gains = tuned_design(model, pilot.tuning_noise())
         # A stated bound that lies far beyond the samples may give wider margins than none.
         stated = problem.noise.bound
         is_of_use = stated and pilot.semi_axes_around(stated).max() < _WIDEST_BOUND

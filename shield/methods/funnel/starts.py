@@ -8,70 +8,53 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
-from shield.core.work import tracked
-from shield.methods.funnel.kernels import plan_once, scratch_for
+from shield.core.batch import Batch
 from shield.methods.funnel.model import ErrorModel
-from shield.methods.funnel.plans import NO_PLAN, NO_REST, Course, Planner, Query, Starts
+from shield.methods.funnel.planner import Planner
 from shield.methods.funnel.program import references
 from shield.methods.funnel.responses import PADDING
 from shield.methods.funnel.roadmap import is_cut_off
+from shield.methods.funnel.steering import BackupControllers
 from shield.methods.funnel.tuning import Design
+from shield.plans import starts
+from shield.plans.planner import plan_from
+from shield.plans.starts import StartPlan, Starts, halves
 
 _MOST_TRIES = 600
 _MOST_PROGRAMS, _REFERENCES_TRIED = 4, 3
-_CORNERS_TRIED = 4
 _OWN_GAINS = 3
-
-
-class _Piece(NamedTuple):
-    box: Box
-    gain: Floats
-    plan: Floats
-    rest: int
 
 
 def covered_start(
     planner: Planner, design: Design, gains: Floats, effort: float = 1.0
 ) -> tuple[Starts, int]:
     """Plans for the whole start box at the highest rung that was reached, or none and -1."""
-    search = _Search(planner, design.model, gains, effort)
-    if is_cut_off(design.equilibria, design.roadmap):
-        search.programs = 0
-    passes, fails, pieces = -1, len(planner.funnel.margins), list[_Piece]()
-    rung = fails - 1
-    while passes + 1 < fails:
-        if found := search.cover(rung):
-            passes, pieces = rung, found
-        else:
-            fails = rung
-        rung = (passes + fails + 1) // 2 if passes >= 0 else 0
-    if not pieces:
-        return planner.starts, -1
-    starts = Starts(
-        np.array([[piece.box.low, piece.box.high] for piece in pieces]),
-        np.array([piece.gain for piece in pieces]),
-        np.concatenate([piece.plan for piece in pieces]),
-        np.cumsum([0, *(len(piece.plan) for piece in pieces)]),
-        np.array([piece.rest for piece in pieces]),
-    )
-    return starts, passes
+    programs = 0 if is_cut_off(design.equilibria, design.roadmap) else int(effort * _MOST_PROGRAMS)
+    search, rungs = _Search(planner, design.model, gains, programs), len(planner.funnel.margins)
+    task, (m, n) = design.model.problem.task, planner.funnel.gain.shape
+    pieces, rung = starts.covered_start(task, search, rungs, int(effort * _MOST_TRIES))
+    return Starts.of(pieces, n, m, n + m), rung
+
+
+def tracking(planner: Planner, reference: StartPlan) -> Planner:
+    """A planner whose one way to a plan is to track `reference`."""
+    m, n = reference.gain.shape
+    none = BackupControllers(*(each[:0] for each in planner.controllers))
+    return planner._replace(controllers=none, starts=Starts.of([reference], n, m, n + m))
 
 
 class _Search:
-    def __init__(self, planner: Planner, model: ErrorModel, gains: Floats, effort: float) -> None:
-        self._planner, self._model, self._scratch = planner, model, scratch_for(planner)
-        self._gains = [*gains, *planner.styles.gains[:_OWN_GAINS]]
+    def __init__(self, planner: Planner, model: ErrorModel, gains: Floats, programs: int) -> None:
+        self._planner, self._model, self._scratch = planner, model, planner.scratch()
+        self._gains = [*gains, *planner.controllers.gains[:_OWN_GAINS]]
         self._spreads = [self._spread_under(gain) for gain in self._gains]
-        nothing = planner.starts.plans[:0]
-        styles = range(len(planner.styles.gains))
-        self._courses = [Course(planner.funnel.gain, nothing, NO_REST, each) for each in styles]
-        self.programs, self._tries = int(effort * _MOST_PROGRAMS), int(effort * _MOST_TRIES)
+        self._planners = [planner]
+        self._programs = programs
 
     def _spread_under(self, gain: Floats) -> Floats:
         """(lags, rows + 1, n): how far a unit of `δ` on each axis moves each row, and the norm."""
@@ -88,77 +71,50 @@ class _Search:
                 PADDING * np.hstack([np.abs(model.rows.under(gain) @ powers), sizes]), nan=np.inf
             )
 
-    def cover(self, rung: int) -> list[_Piece]:
-        task, rng = self._model.problem.task, np.random.default_rng(0)
-        if not task.is_safe(task.initial.low[None], task.initial.high[None])[0]:
-            return []
-        boxes, pieces = [task.initial], []
-        for _ in tracked(range(self._tries), "start box"):
-            box = boxes.pop()
-            if piece := self._piece(box, rung):
-                pieces.append(piece)
-            else:
-                known = len(self._courses)
-                points = [box.centre, *box.sample_corners(rng, _CORNERS_TRIED)]
-                if not (box.radius.any() or self.programs) or not all(
-                    self._serves(x, rung) for x in points
-                ):
-                    return []
-                boxes += [box] if len(self._courses) > known else self._halves(box)
-            if not boxes:
-                return pieces
-        return []
-
-    def _piece(self, box: Box, rung: int) -> _Piece | None:
-        task = self._model.problem.task
-        # The check of a plan takes its first state as undecided.
-        if task.hold_from == 0 and not task.is_goal(box.low[None], box.high[None])[0]:
-            return None
+    def plan_for(self, box: Box, rung: int) -> StartPlan | None:
         # The centre is rounded, so the box may reach a little further on one side.
         radius = np.maximum(box.high - box.centre, box.centre - box.low)
         for gain, spread in zip(self._gains, self._spreads, strict=True):
             offsets = np.where(radius > 0, spread, 0.0) @ radius
-            for plan, rest in self._plans(box.centre, rung, offsets, self._courses):
-                return _Piece(box, gain, plan, rest)
+            for plan, rest in self._plans(box.centre, rung, offsets, self._planners):
+                return StartPlan(box, gain, plan, rest)
         return None
 
+    def in_place_of(self, box: Box, points: list[Floats], rung: int) -> list[Box]:
+        known = len(self._planners)
+        if not (box.radius.any() or self._programs):
+            return []
+        if not all(self._serves(point, rung) for point in points):
+            return []
+        if len(self._planners) > known:
+            return [box]
+        widths = np.abs(self._model.rows.matrix) @ self._model.regulator.scale
+        return halves(box, (self._spreads[0][1:, :-1] / widths[:, None]).max(axis=1).mean(axis=0))
+
     def _plans(
-        self, state: Floats, rung: int, offsets: Floats, courses: list[Course]
+        self, state: Floats, rung: int, offsets: Floats, planners: list[Planner]
     ) -> Iterator[tuple[Floats, int]]:
-        scratch, query = (
-            self._scratch._replace(offsets=offsets),
-            Query(state.copy(), 0, rung, np.zeros(0)),
-        )
-        for course in courses:
-            last, rest = plan_once(self._planner, scratch, query, course)
-            if last != NO_PLAN:
-                yield scratch.work.plan[: last + 1].copy(), rest
+        scratch = self._scratch._replace(offsets=offsets)
+        batch = Batch.at(self._model.problem, state[None], np.zeros(1, dtype=np.int64))
+        return filter(None, (plan_from(each, scratch, batch, rung) for each in planners))
 
     def _serves(self, state: Floats, rung: int) -> bool:
-        """Whether some course has a plan from one state. A linear program may add a course."""
+        """Whether there is a plan from one state. A linear program may add a plan to track."""
         if self._model.problem.task.outcome(state[None], 0)[1][0]:
             return False
         none = self._scratch.offsets
-        if any(self._plans(state, rung, none, self._courses)):
+        if any(self._plans(state, rung, none, self._planners)):
             return True
-        if not self.programs:
+        if not self._programs:
             return False
-        self.programs -= 1
+        self._programs -= 1
         found = references(self._planner, state, rung, self._model.regulator.scale)
         for plan, rest in islice(found, _REFERENCES_TRIED):
-            courses = [Course(gain, plan, rest, -1) for gain in self._gains[:2]]
-            if any(self._plans(state, rung, none, courses)):
-                self._courses += courses
+            planners = [
+                tracking(self._planner, StartPlan(Box(state, state), gain, plan, rest))
+                for gain in self._gains[:2]
+            ]
+            if any(self._plans(state, rung, none, planners)):
+                self._planners += planners
                 return True
         return False
-
-    def _halves(self, box: Box) -> list[Box]:
-        widths = np.abs(self._model.rows.matrix) @ self._model.regulator.scale
-        effects = (self._spreads[0][1:, :-1] / widths[:, None]).max(axis=1).mean(axis=0)
-        cut = (
-            np.arange(box.dimension) == np.where(box.radius > 0, effects * box.radius, -1).argmax()
-        )
-        return [
-            Box(box.low, np.where(cut, box.centre, box.high)),
-            Box(np.where(cut, box.centre, box.low), box.high),
-        ]

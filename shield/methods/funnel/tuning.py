@@ -1,6 +1,6 @@
-"""Choosing the gain and the styles that find plans from the most states.
+"""Choosing the gain and the controllers that find plans from the most states.
 
-No proof rests on this file. It sees the noise only through a stand-in, and its work is counted,
+No proof rests on this file. It sees the noise only as `TuningNoise`, and its work is counted,
 not timed, so that a problem always gets the same result.
 """
 
@@ -13,21 +13,25 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_envs.support.arrays import Floats
+from shield.core.batch import Batch
 from shield.core.evolution import WIDEST_WEIGHT, minimised
 from shield.core.regulator import spaced_responses
 from shield.core.work import tracked
 from shield.methods.funnel.equilibria import Equilibria
 from shield.methods.funnel.gains import Estimator
-from shield.methods.funnel.kernels import Kept, scratch_for, search
 from shield.methods.funnel.model import ErrorModel
-from shield.methods.funnel.noise import StandIn, Tail, ladder
-from shield.methods.funnel.plans import NO_PLAN, Planner, Roadmap, Starts, Styles
+from shield.methods.funnel.noise import Tail, TuningNoise, ladder
+from shield.methods.funnel.planner import Planner
 from shield.methods.funnel.responses import Responses
 from shield.methods.funnel.roadmap import build_roadmap
+from shield.methods.funnel.steering import BackupControllers, Roadmap
 from shield.methods.funnel.tables import build_funnel, noise_margins
+from shield.plans.backup import NO_PLAN
+from shield.plans.planner import first_lags, search
+from shield.plans.starts import Starts
 
-_MOST_STYLES = 10
-_LEAST_GAIN = 0.003  # The share of the states that one more style must add.
+_MOST_CONTROLLERS = 10
+_LEAST_GAIN = 0.003  # The share of the states that one more controller must add.
 _START_WEIGHT = 0.5  # Of the start box's states together, beside 1 for all others.
 _TUNED_BOUND = 0.999
 _BLOCKS_TO_SETTLE = 128
@@ -35,7 +39,7 @@ _OPERATIONS = 8e9  # For all rollouts, roughly.
 _ROLLOUTS = 250  # From each state, over all rounds.
 
 
-class Style(NamedTuple):
+class ControllerDesign(NamedTuple):
     log_weights: Floats
     pull: float  # How far the aim goes from the roadmap's middle to the state's own place.
     foresight: float  # From the place that the state is at, 0, to where it would come to rest, 1.
@@ -50,7 +54,7 @@ class Design:
     equilibria: Equilibria
     roadmap: Roadmap
     log_weights: Floats
-    styles: tuple[Style, ...]
+    controllers: tuple[ControllerDesign, ...]
     longest: int
     block: int
 
@@ -73,46 +77,43 @@ class Design:
         funnel = build_funnel(
             self.model, self.gain, self.responses, noise, points, self.longest, self.block
         )
-        nothing = np.zeros(0, dtype=np.int64)
-        starts = Starts(
-            np.zeros((0, 2, n)),
-            np.zeros((0, size - n, n)),
-            np.zeros((0, size)),
-            np.zeros(1, dtype=np.int64),
-            nothing,
-        )
-        return Planner(funnel, self.roadmap, self.packed(self.styles), starts, self.longest)
+        starts = Starts.of([], n, size - n, size)
+        return Planner(funnel, self.roadmap, self.packed(self.controllers), starts, self.longest)
 
     def planner_for(self, tail: Tail, bounds: Floats) -> Planner:
         return self.planner(noise_margins(self.model, self.responses, tail, bounds))
 
-    def packed(self, styles: tuple[Style, ...]) -> Styles:
+    def packed(self, controllers: tuple[ControllerDesign, ...]) -> BackupControllers:
         n, size, dimension = (
             len(self.model.nominal),
             len(self.log_weights),
             self.equilibria.dimension,
         )
-        styles = styles if len(self.roadmap.last) else ()
-        packed = Styles(
-            np.zeros((len(styles), size - n, n)),
-            np.zeros((len(styles), dimension, n + 1)),
-            np.zeros((len(styles), 3)),
-            np.array([style.snap for style in styles], dtype=np.float64),
+        controllers = controllers if len(self.roadmap.last) else ()
+        packed = BackupControllers(
+            np.zeros((len(controllers), size - n, n)),
+            np.zeros((len(controllers), dimension, n + 1)),
+            np.zeros((len(controllers), 3)),
+            np.array([controller.snap for controller in controllers], dtype=np.float64),
         )
-        for index, style in enumerate(styles):
-            packed.gains[index], cost = self.model.regulator.solve(style.log_weights)
+        for index, controller in enumerate(controllers):
+            packed.gains[index], cost = self.model.regulator.solve(controller.log_weights)
             here, there = self.equilibria.locator(np.eye(n)), self.equilibria.locator(cost)
-            packed.locators[index] = style.pull * (here + style.foresight * (there - here))
-            packed.locators[index, :, -1] += (1 - style.pull) * self.roadmap.places[:, 0]
-            packed.leads[index] = np.exp(style.log_leads)
+            packed.locators[index] = controller.pull * (
+                here + controller.foresight * (there - here)
+            )
+            packed.locators[index, :, -1] += (1 - controller.pull) * self.roadmap.places[:, 0]
+            packed.leads[index] = np.exp(controller.log_leads)
         return packed
 
 
-def tuned_design(model: ErrorModel, noise: StandIn, effort: float = 1.0) -> tuple[Design, Floats]:
+def tuned_design(
+    model: ErrorModel, noise: TuningNoise, effort: float = 1.0
+) -> tuple[Design, Floats]:
     """The design, and gains that suit the start box. `effort` scales the work."""
     problem, regulator, rng = model.problem, model.regulator, np.random.default_rng(0)
     task, size = problem.task, len(regulator.scale)
-    equilibria = Equilibria.of(model).or_calm_point()
+    equilibria = Equilibria.of(model).or_start_centre()
     middle = equilibria.sample(problem.domain, 1, rng)
     estimator = Estimator(
         model, noise, equilibria.points(middle)[0] if len(middle) else equilibria.base
@@ -181,6 +182,7 @@ class _Tuner:
         spread = start.centre + np.minimum(shrink, 1.0)[:, None] * (spread - start.centre)
         spread = spread[~np.logical_or(*problem.task.outcome(spread, 0))]
         self._states = np.vstack([corners, spread])
+        self._batch = Batch.at(problem, self._states, np.zeros(len(self._states), dtype=np.int64))
         shares = [_START_WEIGHT / len(corners), 1 / max(len(spread), 1)]
         self._weights = np.repeat(shares, [len(corners), len(spread)])
 
@@ -188,20 +190,21 @@ class _Tuner:
         return design.planner_for(self._tail, self._bounds)
 
     def improved(self, design: Design, gains: list[Floats], seeds: list[Floats]) -> Design:
-        """Styles and the gain in turn, each time with changes to the best so far."""
-        pool = [self._random_style(design, seed, 0.0) for seed in seeds]
+        """Controllers and the gain in turn, each time with changes to the best so far."""
+        pool = [self._random_controller(design, seed, 0.0) for seed in seeds]
         pool += [
-            self._random_style(design, seeds[i % len(seeds)], 2.5) for i in range(self._some(36))
+            self._random_controller(design, seeds[i % len(seeds)], 2.5)
+            for i in range(self._some(36))
         ]
-        design = self._with_best_styles(replace(design, log_weights=gains[1]), pool)
+        design = self._with_best_controllers(replace(design, log_weights=gains[1]), pool)
         design = max((replace(design, log_weights=each) for each in gains), key=self._score)
         for spread in tracked((1.5, 1.0, 0.7), "tuning"):
-            styles = design.styles
+            controllers = design.controllers
             changed = [
-                self._changed(design, styles[i % len(styles)], spread)
+                self._changed(design, controllers[i % len(controllers)], spread)
                 for i in range(self._some(36))
             ]
-            design = self._with_best_styles(design, [*styles, *changed])
+            design = self._with_best_controllers(design, [*controllers, *changed])
             if spread > 0.7:
                 design = self._with_better_gain(design, 0.5 * spread)
         return design
@@ -216,40 +219,44 @@ class _Tuner:
     def _some(self, count: int) -> int:
         return int(count * self._share) + 1
 
-    def _random_style(self, design: Design, seed: Floats, spread: float) -> Style:
+    def _random_controller(self, design: Design, seed: Floats, spread: float) -> ControllerDesign:
         rng, weights = self._rng, seed.copy()
         weights[len(design.model.nominal) :] += spread * rng.normal()
         lead = np.log(np.median(design.roadmap.clearance) + 1e-3)
-        style = Style(weights, 1.0, 0.5, np.array([0.3, lead - 1.0, lead + 1.0]), 0.5)
-        return self._changed(design, style, spread)
-
-    def _changed(self, design: Design, style: Style, spread: float) -> Style:
-        rng = self._rng
-        weights = style.log_weights + spread * rng.standard_normal(len(style.log_weights))
-        pull, foresight = np.clip(
-            [style.pull, style.foresight] + 0.25 * spread * rng.standard_normal(2), 0, 1
+        controller = ControllerDesign(
+            weights, 1.0, 0.5, np.array([0.3, lead - 1.0, lead + 1.0]), 0.5
         )
-        return Style(
+        return self._changed(design, controller, spread)
+
+    def _changed(
+        self, design: Design, controller: ControllerDesign, spread: float
+    ) -> ControllerDesign:
+        rng = self._rng
+        weights = controller.log_weights + spread * rng.standard_normal(len(controller.log_weights))
+        pull, foresight = np.clip(
+            [controller.pull, controller.foresight] + 0.25 * spread * rng.standard_normal(2), 0, 1
+        )
+        return ControllerDesign(
             np.clip(weights, -WIDEST_WEIGHT, WIDEST_WEIGHT),
             1.0 if design.model.problem.task.goal or design.model.problem.task.obstacles else pull,
             foresight,
-            style.log_leads + 0.3 * spread * rng.standard_normal(3),
-            float(np.clip(style.snap + 0.25 * spread * rng.normal(), 0, 1)),
+            controller.log_leads + 0.3 * spread * rng.standard_normal(3),
+            float(np.clip(controller.snap + 0.25 * spread * rng.normal(), 0, 1)),
         )
 
-    def _with_best_styles(self, design: Design, pool: list[Style]) -> Design:
+    def _with_best_controllers(self, design: Design, pool: list[ControllerDesign]) -> Design:
         planner = self.planner(design)
         merits = np.array(
-            [self._merits(planner._replace(styles=design.packed((each,)))) for each in pool]
+            [self._merits(planner._replace(controllers=design.packed((each,)))) for each in pool]
         )
         best, chosen = np.zeros(len(self._states)), list[int]()
-        while len(chosen) < _MOST_STYLES:
+        while len(chosen) < _MOST_CONTROLLERS:
             gains = np.maximum(merits - best, 0.0) @ self._weights
             if chosen and gains.max() < _LEAST_GAIN:
                 break
             chosen.append(int(gains.argmax()))
             best = np.maximum(best, merits[chosen[-1]])
-        return replace(design, styles=tuple(pool[index] for index in chosen))
+        return replace(design, controllers=tuple(pool[index] for index in chosen))
 
     def _score(self, design: Design) -> float:
         if not design.responses.is_finite:
@@ -259,7 +266,7 @@ class _Tuner:
     def _merits(self, planner: Planner) -> Floats:
         """For each state, 0 with no plan; else near 1, and more for a shorter plan."""
         count = len(self._states)
-        kept, steps = Kept.empty(planner, count, with_plans=False), np.zeros(count, dtype=np.int64)
-        search(planner, scratch_for(planner), self._states, steps, np.arange(count), kept)
+        kept = first_lags(planner, count)
+        search(planner, self._batch, np.arange(count), kept, count)
         haste = 0.5 if planner.funnel.must_reach else 0.1
         return np.where(kept.last == NO_PLAN, 0.0, 1 - haste * kept.last / planner.longest)

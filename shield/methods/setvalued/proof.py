@@ -15,7 +15,7 @@ from safe_envs.support.arrays import Floats, Ints, Ints32
 from safe_envs.support.errors import InputError
 from shield.core.batch import Batch
 from shield.core.cells import values_at
-from shield.core.compiled import bound, partial
+from shield.core.compiled import bind_arguments, partial
 from shield.core.grid import Grid
 from shield.core.proof import Record
 from shield.core.records import stored_array, stored_list
@@ -94,8 +94,8 @@ class SetValuedProof(ValueProof):
             return super().writers(batch, own)
         at, inputs, q = (batch.states, batch.steps), batch.inputs[:, None], own.q[:, None]
         return (
-            bound(values_at, self._model.grid, self.table, 1 / ONE, *at, own.values),
-            bound(q_at_states, *self._q_tables, *at, inputs, own.enough, self._space(), q),
+            bind_arguments(values_at, self._model.grid, self.table, 1 / ONE, *at, own.values),
+            bind_arguments(q_at_states, *self._q_tables, *at, inputs, own.enough, self._space(), q),
         )
 
     def _space(self) -> Space:

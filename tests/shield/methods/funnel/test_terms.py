@@ -11,12 +11,15 @@ import pytest
 from safe_envs import Box, Choices, Gaussian, Polytope, Problem, System, Task
 from safe_envs.benchmarks.textbook import about_zero
 from safe_envs.model.plants.linear import CoverPlant, LinearPlant
-from shield.methods.funnel.kernels import plan_once, scratch_for
+from shield.core.batch import Batch
 from shield.methods.funnel.model import error_model
 from shield.methods.funnel.noise import GaussianTail, risk_of_each
-from shield.methods.funnel.plans import NO_PLAN, Course, Planner, Query, Roadmap, Starts, Styles
+from shield.methods.funnel.planner import Planner
 from shield.methods.funnel.responses import Responses
+from shield.methods.funnel.steering import BackupControllers, Roadmap
 from shield.methods.funnel.tables import build_funnel, noise_margins
+from shield.plans.planner import plan_from
+from shield.plans.starts import StartPlan, Starts
 from tests.shield.methods.funnel.plants import scalar_problem
 
 SKEWED = Polytope([[-0.1], [-0.1], [0.2]])  # About a centre of 0. Two steps add -0.15 to 0.3.
@@ -36,20 +39,21 @@ def plans_for(problem, command=0.0, block=1, longest=None, offset=None, step=0):
     n, longest = problem.system.state_dimension, longest or problem.task.horizon
     funnel = funnel_for(problem, longest, block)
     none, line, table, cube = np.zeros(0, np.int64), *(np.zeros((0,) * k) for k in (1, 2, 3))
-    unused = Roadmap(table, line, none, none), Styles(cube, cube, table, line)
-    planner = Planner(funnel, *unused, Starts(cube, cube, table, none, none), longest)
-    scratch = scratch_for(planner)
+    unused = Roadmap(table, line, none, none), BackupControllers(cube, cube, table, line)
+    rest = 0 if longest < problem.task.horizon else -1
+    reference = np.repeat([[0.0, command]], n, axis=1)
+    tracked = StartPlan(problem.task.initial, 0 * funnel.gain, reference, rest)
+    planner = Planner(funnel, *unused, Starts.of([tracked], n, n, 2 * n), longest)
+    scratch = planner.scratch()
     if offset:
         scratch = scratch._replace(offsets=np.tile(offset, (longest + 1, 1)))
-    rest = 0 if longest < problem.task.horizon else -1
-    course = Course(0 * funnel.gain, np.repeat([[0.0, command]], n, axis=1), rest, -1)
 
-    def plan_from(start):
-        query = Query(np.full(n, float(start)), step, 0, line)
-        last = plan_once(planner, scratch, query, course)[0]
-        return None if last == NO_PLAN else scratch.work.plan[: last + 1]
+    def plan(start):
+        batch = Batch.at(problem, np.full((1, n), float(start)), np.array([step]))
+        found = plan_from(planner, scratch, batch, 0)
+        return found and found[0]
 
-    return plan_from
+    return plan
 
 
 def with_gap(*gap, origin=None, **task):
@@ -140,9 +144,9 @@ RANGES = {
 @pytest.mark.parametrize("name", RANGES)
 def test_a_plan_passes_from_just_the_starts_worked_by_hand(name):
     problem, options, low, high = RANGES[name]
-    plan_from = plans_for(problem, **options)
+    plan = plans_for(problem, **options)
     starts = low - 1e-4, low + 1e-4, high - 1e-4, high + 1e-4
-    assert [plan_from(x) is not None for x in starts] == [False, True, True, False]
+    assert [plan(x) is not None for x in starts] == [False, True, True, False]
 
 
 # Over 11 lags, pushes of s add up to H s. At rest B's error is a share of the widest input.
@@ -178,9 +182,9 @@ def test_an_error_above_the_resting_size_and_a_start_box_count_against_the_ball(
     # The ball has radius 0.8001 and allows for errors of 0.1. An input of -1 brings one of 0.2.
     problem = scalar_problem(B=[0.8, 1.2], horizon=10)
     norm = funnel_for(problem, 1, block).norm[0, 0]
-    plan_from = plans_for(problem, -1.0, block, longest=1, offset=[0.0, 0.0, offset * norm])
-    assert plan_from(0.2995 + offset) is None
-    assert plan_from(0.3005 + offset) is not None
+    plan = plans_for(problem, -1.0, block, longest=1, offset=[0.0, 0.0, offset * norm])
+    assert plan(0.2995 + offset) is None
+    assert plan(0.3005 + offset) is not None
 
 
 def test_a_plan_leaves_room_in_the_inputs_for_its_feedback():

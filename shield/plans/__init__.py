@@ -1,0 +1,1 @@
+"""What every method of backup plans shares, whatever its check."""

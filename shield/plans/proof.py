@@ -1,0 +1,125 @@
+"""A proof by plans: the bound at a state is the best rung at which a plan is found from it."""
+
+from __future__ import annotations
+
+import abc
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
+from safe_envs.support.arrays import Floats, Ints
+from shield.core.batch import Batch
+from shield.core.lattice import spread_over
+from shield.core.proof import Proof, Record
+from shield.plans.backup import NO_PLAN, BackupPlans
+from shield.plans.decisions import FOLLOW
+from shield.plans.guard import PlanGuard
+from shield.plans.planner import first_lags, search
+
+
+@dataclass(frozen=True, eq=False)
+class PlanProof(Proof):
+    mean_points: ClassVar[int] = 2**11
+    rows_to_a_thread: ClassVar[int] = 128
+
+    problem: Problem
+    risk: float
+    planner: Any  # A `Planner`.
+    bounds: Floats  # Of the rungs, rising.
+    start_rung: int  # At which `planner.starts` covers the start box, or -1.
+    witnesses: Record  # What only `verify` reads.
+
+    @property
+    def samples(self) -> int:
+        return count if isinstance(count := self.witnesses.get("samples"), int) else 0
+
+    @abc.abstractmethod
+    def aims(self, states: Floats) -> Floats:
+        """For states with no plan: one lag of a plan each, whose feedback heads for safety."""
+
+    @abc.abstractmethod
+    def headroom_along(self, states: Floats, kept: BackupPlans, rows: Ints) -> Floats:
+        """`headroom`, for successors of the episodes in `rows`, which have these plans."""
+
+    @abc.abstractmethod
+    def outline(self, kept: BackupPlans, row: int) -> Floats:
+        """Boxes, (steps, side, n), that hold the states along what is left of a kept plan."""
+
+    def search(self, batch: Batch, rows: Ints, kept: BackupPlans) -> Floats:
+        """The bounds of undecided `rows`. Each keeps the plan and the rung that gave its bound."""
+        top = len(self.bounds) - 1
+        passes, fails = np.full(len(rows), -1), np.full(len(rows), top + 1)
+        kept.controller[rows], slots, rungs = 0, np.arange(len(rows)), np.full(len(rows), top)
+        lasts = np.full(len(rows), NO_PLAN)
+        second = self._sure_rungs(batch.states[rows], batch.steps[rows])
+        while len(slots):
+            own = rows[slots]
+            kept.rung[own], kept.last[own] = rungs, NO_PLAN
+            search(self.planner, batch, own, kept, self.rows_to_a_thread)
+            found = kept.last[own] != NO_PLAN
+            passes[slots[found]], fails[slots[~found]] = rungs[found], rungs[~found]
+            lasts[slots[found]] = kept.last[own[found]]
+            slots = slots[passes[slots] + 1 < fails[slots]]
+            # Most states pass at every rung or at none.
+            lowest = np.where(second[slots] < fails[slots], second[slots], 0)
+            rungs = np.where(passes[slots] < 0, lowest, (passes[slots] + fails[slots]) // 2)
+        kept.rung[rows], kept.last[rows] = np.maximum(passes, 0), lasts
+        return np.where(passes < 0, 0.0, self.bounds[passes])
+
+    def _sure_rungs(self, states: Floats, steps: Ints) -> Ints:
+        """The start box's rung for a start in it, else 0. Bisection alone could miss that rung,
+        since a stored plan need not be found again at a lower one."""
+        is_start = (steps == 0) & self.problem.task.initial.contains(states)
+        return np.where(is_start, max(self.start_rung, 0), 0)
+
+    def values(self, states: Floats, steps: Ints) -> Floats:
+        return self._searched(Batch.at(self.problem, states, steps))[0]
+
+    def _searched(self, batch: Batch) -> tuple[Floats, BackupPlans]:
+        succeeded, failed = self.problem.task.outcome(batch.states, batch.steps)
+        values, rows = succeeded.astype(np.float64), np.flatnonzero(~(succeeded | failed))
+        kept = first_lags(self.planner, len(values))
+        values[rows] = self.search(batch, rows, kept)
+        return values, kept
+
+    def best_controls(self, states: Floats, steps: Ints) -> Floats:
+        """The first input of a plan or, with none, feedback towards one of `aims`."""
+        batch, planner = Batch.at(self.problem, states, steps), self.planner
+        kept = self._searched(batch)[1]
+        if (lost := kept.last == NO_PLAN).any():
+            kept.plans[lost, 0], kept.last[lost] = self.aims(states[lost]), 0
+        planner.kernel(planner, planner.scratch(), kept, batch, np.arange(len(states)), FOLLOW)
+        return self.problem.system.inputs.nearest(batch.inputs)
+
+    def headroom(self, states: Floats, steps: Ints) -> Floats:
+        none = first_lags(self.planner, 1)
+        return self.headroom_along(states, none, np.zeros(len(states), dtype=np.int64))
+
+    def guard(self, batch: Batch) -> PlanGuard:
+        return PlanGuard(self, batch)
+
+    def lowest(self, box: Box) -> float:
+        """Only the start box that was covered has a bound that holds on all of it."""
+        if self.start_rung < 0:
+            return 0.0
+        boxes = self.planner.starts.boxes
+        is_within = (box.low >= boxes[:, 0].min(0)).all() and (box.high <= boxes[:, 1].max(0)).all()
+        return float(self.bounds[self.start_rung]) if is_within else 0.0
+
+    def mean(self) -> float:
+        return self._mean
+
+    @cached_property
+    def _mean(self) -> float:
+        return float(self.values(*spread_over(self.problem.domain, self.mean_points)).mean())
+
+    def details(self) -> dict[str, Any]:
+        return {
+            "rungs": self.bounds.tolist(),
+            "start_boxes": len(self.planner.starts.rests),
+            "mean_is_estimate": True,
+        }
