@@ -107,9 +107,11 @@ def _draw_region(
     shown = Box(*domain.nearest(np.array([region.box.low, region.box.high])))
     others = shown.sample(np.random.default_rng(0), _DEPTHS) if through is None else through[None]
     others = others if set(region.axes) - set(view) else others[:1]
-    ends = _outline(problem, shown, domain, view)[[0, 2]]
+    first, _, last, _ = _outline(problem, shown, domain, view)
     # The outermost pixels lie outside, which closes the outline.
-    pixels = np.meshgrid(*np.linspace(*ends, _PIXELS).T.take([0, *range(_PIXELS), -1], axis=1))
+    pixels = np.meshgrid(
+        *np.linspace(first, last, _PIXELS).T.take([0, *range(_PIXELS), -1], axis=1)
+    )
     points = np.tile(others[:, None, None], (1, _PIXELS, _PIXELS, 1))
     for axis, values in zip(view, pixels, strict=True):
         points[..., axis % domain.dimension] = values[1:-1, 1:-1]

@@ -117,7 +117,7 @@ def _agents(problem: Problem) -> dict[str, Controller]:
         return np.asarray(np.clip(-2 * states[:, size:], -limit, limit))
 
     def crashing(states: Floats, *_: Any) -> Floats:
-        ways = np.array([each.nearest(states) - states for each in problem.task.obstacles])
+        ways = np.array([each.nearest(states) - states for each in problem.task.convex.obstacles])
         way = ways[np.linalg.norm(ways, axis=2).argmin(axis=0), range(len(states)), :size]
         return np.asarray(limit * way / np.maximum(np.abs(way).max(axis=1, keepdims=True), 1e-9))
 

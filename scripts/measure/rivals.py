@@ -98,7 +98,7 @@ def _predictive_filter(problem: Problem, horizon: int = 20) -> Callable[[Floats,
         states[:, 0] == state,
         states[:, 1:] == A @ states[:, :-1] + B @ inputs + offset[:, None],
     ]
-    for region, points in ((problem.task.safe, states[:, 1:]), (system.inputs, inputs)):
+    for region, points in ((problem.task.convex.safe, states[:, 1:]), (system.inputs, inputs)):
         normals, limits = region.halfspaces
         conditions.append(normals @ points <= limits[:, None])
     program = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(inputs[:, 0] - proposal)), conditions)

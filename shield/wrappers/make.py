@@ -150,7 +150,13 @@ def _certifier(given: Certificate | None, arguments: dict[str, Any]) -> Callable
     options = _take(arguments, _FOR_CERTIFY)
     if given is not None and options:
         raise InputError(f"{', '.join(options)} cannot change the certificate that was given")
-    return lambda problem: cached_certificate(problem, options) if given is None else given
+    # As part of the problem a backup is a tape, which the cache can tell from another.
+    backup = options.pop("backup", None)
+    return lambda problem: (
+        given
+        if given is not None
+        else cached_certificate(problem if backup is None else problem.with_backup(backup), options)
+    )
 
 
 @contextlib.contextmanager

@@ -112,7 +112,7 @@ def _goal_targets(problem: Problem, nominal: Floats, radius: Floats) -> list[Box
     highest = offset + domain.support(A) + system.inputs.support(B)
     below, above = epistemic_error(problem, nominal, domain.low[None], domain.high[None])[0]
     boxes = []
-    for goal in problem.task.goal:
+    for goal in problem.task.convex.goal:
         for depth in _GOAL_DEPTHS:
             low = np.maximum(np.maximum(goal.low, safe.low) - below + 2 * depth * radius, lowest)
             high = np.minimum(
