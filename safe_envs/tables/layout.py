@@ -16,6 +16,7 @@ _DELIMITERS = ("\t", ";", "|", ",", cells.WHITESPACE)
 _DECLARED = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _ONE_DECIMAL = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", re.ASCII)
 _UNIT_LIKE = re.compile(r"|[\[(].*[\])]|\S{1,5}")
+_FENCE = re.compile(r"```\w*\s*$")
 _INTEGER = re.compile(r"[-+]?\d+", re.ASCII)
 
 
@@ -26,12 +27,15 @@ class Layout:
     names: list[str]  # One for each column; empty where there is none.
     filled: list[int]  # The columns with a name or a value.
     remarks: list[int]  # Those of them that hold only words.
+    empty: list[int]  # Those of them that hold nothing in the first rows.
     labels: list[int]  # Those of them that hold dates, times or a marked index.
     other_names: list[list[str]]  # Lines above the samples that could be a header too.
 
 
 def is_blank(text: str) -> bool:
-    """An empty row. A lone `""` is not one: it is how pandas writes a missing value."""
+    """An empty row, or a code fence. A lone `""` is how pandas writes a missing value."""
+    if _FENCE.match(text):
+        return True
     return text.strip() != '""' and not text.strip(' \t\n,;|"\x1a\ufeff\u00a0')
 
 
@@ -90,7 +94,8 @@ def find_layout(
             labels.append(column)
         is_leading &= column in labels + remarks or all(map(_INTEGER.fullmatch, found))
     others = [row for _, text in above[:-6:-1] if (row := _as_header(text, len(padded)))]
-    return Layout(delimiter, first, padded, filled, remarks, labels, others)
+    empty = [column for column, found in held.items() if not found]
+    return Layout(delimiter, first, padded, filled, remarks, empty, labels, others)
 
 
 def _is_stamp(cell: str) -> bool:

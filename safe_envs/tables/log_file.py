@@ -75,7 +75,7 @@ def read_steps(
                 "no row is followed by another of its episode, one step later: check the columns "
                 "that are taken for the episode and the clock"
             )
-        headings = tuple(table.headers[0][column] for column in found.inputs)
+        headings = tuple(table.headers[0][column] for column in signals[:width])
         starts = values[first, :size], values[first, size:width]
         return Steps(*starts, successors, first + 1, is_last, ticks, headings), notes
 

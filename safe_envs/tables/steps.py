@@ -27,7 +27,7 @@ class Steps(NamedTuple):
     rows: Ints | None = None  # Where each step starts, counting the file's samples from 1.
     is_last: Bools | None = None  # Whether the file shows that no step is lost just after it.
     ticks: Ticks | None = None
-    input_headings: tuple[str, ...] = ()
+    headings: tuple[str, ...] = ()  # Of the states and then the inputs.
 
     def part(self, kept: Bools | Ints) -> Steps:
         return self._replace(

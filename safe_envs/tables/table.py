@@ -138,7 +138,8 @@ def _of_text(
     text: TextIO, decimal: str | None, width: int | None, delimiter: str | None, is_log: bool
 ) -> Table:
     text, layout, seams = mended(text, decimal, width, delimiter, is_log)
-    numeric = [column for column in layout.filled if column not in layout.remarks]
+    unused = layout.remarks + layout.empty * is_log
+    numeric = [column for column in layout.filled if column not in unused]
     return Table(
         [layout.names, *layout.other_names],
         [each for each in numeric if each not in layout.labels] or numeric or layout.filled[:1],

@@ -37,7 +37,7 @@ def foreign_inputs(steps: Steps, setting: Setting) -> str | None:
             "log is wrong: log the inputs as they were applied"
         )
     spans_one = (abs(np.abs([logged.min(axis=0), logged.max(axis=0)]) - 0.99) <= 0.0101).all()
-    is_action = any(name.casefold().startswith("act") for name in steps.input_headings)
+    is_action = any(name.casefold().startswith("act") for name in steps.headings[setting.states :])
     if is_action and spans_one and logged.min() < 0 and (box.extent > 1.05).any():
         return (
             "the log's actions run from -1 to 1, and the input set is wider. If they are an env's "

@@ -107,6 +107,8 @@ FORMS = {
     "no last input": NUMBERED[: NUMBERED.rindex(",")] + "\n",
     "a last line cut off": NUMBERED + "5,1.2",
     "a note of two lines": beside("note,episode", [f'"ok,\nsaid ""B""",{e}' for e in EPISODE]),
+    "an empty note": beside("note,episode", [f",{e}" for e in EPISODE]).replace("u\n", "f\n", 1),
+    "pasted from a chat": f"```csv\n{NUMBERED}```\n",
     "vectors": "\n".join(["episode,obs,action", *VECTORS, ""]),
     "midnight": beside("time", [f"{each:%T}" for each in NIGHT]),
 }
