@@ -37,7 +37,7 @@ def rewards_of(name: str, states: Floats, inputs: Floats, reached: Bools) -> Flo
     if name == "MountainCarContinuous-v0":
         return np.asarray(100 * reached - 0.1 * inputs[:, 0] ** 2)
     if name == "Acrobot-v1":
-        return np.asarray(reached - 1.0)
+        return np.zeros(len(states)) + reached - 1
     return np.full(len(states), 1.0 if name == "CartPole-v1" else -1.0)
 
 

@@ -75,7 +75,7 @@ def expected_successors(certificate: shield.Certificate, states: Floats) -> Floa
 
 def _draw(panel: Any, certificate: shield.Certificate, path: Floats) -> None:
     domain, colour = certificate.problem.domain, COLOURS[certificate.robust]
-    (goal,), safe = certificate.problem.task.goal, certificate.problem.task.safe.bounding_box
+    (goal,), safe = certificate.problem.task.goal_boxes, certificate.problem.task.safe.bounding_box
     left, right, reach = domain.low[0] - 1, domain.high[0] + 3, safe.high[1] + 3
     panel.fill_between(
         [goal.low[0], right], goal.low[1], goal.high[1], color="#cdebd3", label="goal"

@@ -26,6 +26,8 @@ _BY_LIBRARY = {
     ),
     "scipy.interpolate": "SciPy's interpolators cannot be traced: write np.interp or np.polyval",
     "scipy.optimize": "a solver cannot be traced: write out a fixed number of Newton steps",
+    "scipy.spatial": "SciPy's rotations cannot be traced: write the matrix with np.sin and np.cos",
+    "scipy.special": "of scipy.special only expit can be traced: write it out with np.exp",
     "scipy.linalg": (
         "of SciPy's linear algebra only solve, inv and det can be traced. In place of expm, return "
         "the derivative and give dt="

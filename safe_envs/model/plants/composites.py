@@ -61,6 +61,7 @@ ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "expit": lambda a: (1 + np.tanh(a / 2)) / 2,
     "cbrt": lambda a: np.sign(a) * abs(a) ** (1 / 3),
     "copysign": lambda a, b: np.where(b < 0, -abs(a), abs(a)),
+    "signbit": lambda a: a < 0,
     "heaviside": lambda a, at_zero: np.where(a > 0, 1.0, np.where(a < 0, 0.0, at_zero)),
     "logical_xor": lambda a, b: (a != 0) != (b != 0),
     **dict.fromkeys(("deg2rad", "radians"), lambda a: a * (math.pi / 180)),
@@ -202,6 +203,21 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return np.sum(np.abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
 
 
+def _sort(a: Any, axis: int | None = -1) -> Any:
+    """By exchanges of neighbours, whose order does not depend on the values."""
+    array = np.array(a, dtype=object).ravel() if axis is None else np.array(a, dtype=object)
+    rows = np.moveaxis(array, axis or 0, 0)
+    for sweep in range(len(rows)):
+        left, right = rows[sweep % 2 : -1 : 2], rows[sweep % 2 + 1 :: 2]
+        left[...], right[...] = (_entrywise(pick, left, right) for pick in (np.minimum, np.maximum))
+    return array
+
+
+def _median(a: Any, axis: int | None = None) -> Any:
+    rows = np.moveaxis(_sort(a, axis), axis or 0, 0)
+    return (rows[(len(rows) - 1) // 2] + rows[len(rows) // 2]) / 2
+
+
 # Functions of arrays, by their names in NumPy and SciPy.
 ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "interp": _interp,
@@ -211,4 +227,6 @@ ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "solve": _solve,
     "inv": lambda a, **_: _solve(a, np.eye(len(a))),
     "norm": _norm,
+    "sort": _sort,
+    "median": _median,
 }

@@ -9,6 +9,7 @@ import sympy
 from numpy import array, maximum
 from scipy.integrate import odeint, solve_ivp
 from scipy.interpolate import interp1d
+from scipy.spatial.transform import Rotation
 
 from safe_envs import Box, Gaussian, InputError, Problem, System, Task
 from safe_envs.files.problem_record import load_problem, save_problem, version_of
@@ -55,6 +56,11 @@ ARRAYS = {
     "block": lambda x: np.exp(np.block([[np.diag([x[0], 1]), np.ones((2, 1))]])).sum(axis=0),
     "product": lambda x: np.abs(np.minimum(np.eye(2) @ [x[0], 1.0], 0.5)),
     "extremes": lambda x: [x.max(), np.min([x[0], 0.2]), np.ptp(x), np.outer(x, x).max()],
+    "sort": lambda x: [
+        *np.sort([x[0], 0.5, x[1], -1]),
+        np.median([*x, 0]),
+        *np.sort(np.outer(x, [1, -1, 2]))[1],
+    ],
     "any": lambda x: [1.0 * np.any(x > 0), 1.0 * np.all([x[0] > 0, x[1] < 1])],
     "casts": lambda x: (x > 0).astype(int) * np.asarray(x, np.float64) + (x[0] > 0).astype(float),
     "norms": lambda x: [np.linalg.norm([*x, 1], order) for order in (None, 1, 3, np.inf)],
@@ -149,6 +155,7 @@ def masked(x, u):
         (lambda x, u: np.interp(x, KNOTS[::-1], LEVELS), "xp to increase"),
         (lambda x, u: np.mod(x, 6.28), "periodic axis"),
         (lambda x, u: x.astype(int), "rounding is not among"),
+        (lambda x, u: Rotation.from_euler("z", x[0]).apply([1, 0, 0])[:1], "write the matrix"),
         (masked, "write np.where"),
     ],
 )
