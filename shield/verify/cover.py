@@ -37,9 +37,11 @@ def check_cover(problem: Problem, cover: LinearCover, linear: Problem) -> Iterat
         yield "the linear cover is of other formulas or parameters"
         return
     (low, high), inputs = sides(linear.task.convex.safe), applied_inputs(problem)
+    # Covers of version 2 end at the choices themselves. Their errors are checked up to the casts.
+    own = problem.system.inputs.bounding_box if problem.is_discrete else inputs
     # The sides of a polytope come from a solver.
     slack = 1e-12 * (high - low)
-    needed = np.append(low + slack, inputs.low), np.append(high - slack, inputs.high)
+    needed = np.append(low + slack, own.low), np.append(high - slack, own.high)
     if not cover.region.contains_boxes(*needed) or not cover.region.contains(cover.origin):
         yield "the linear cover's region leaves out safe states, inputs or its origin"
     if any(
@@ -48,6 +50,8 @@ def check_cover(problem: Problem, cover: LinearCover, linear: Problem) -> Iterat
     ):
         yield "the linear cover's region crosses a periodic axis's seam"
     limits = np.vstack([np.column_stack([cover.region.low, cover.region.high]), *ranges[0]])
+    held = limits[len(low) : len(cover.origin)]
+    held[:] = np.c_[np.minimum(held[:, 0], inputs.low), np.maximum(held[:, 1], inputs.high)]
     *errors, whole = (
         _largest(cover, limits, column, tape) for column, tape in enumerate(cover.residuals())
     )
