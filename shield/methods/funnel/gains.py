@@ -34,7 +34,9 @@ class Estimator:
         room = np.where(np.isfinite(room), np.clip(room, 0.05 * widths, 4 * widths), np.inf)
         if task.goal:
             n = task.safe.dimension
-            room[:n] = np.minimum(room[:n], np.max([goal.radius for goal in task.goal], axis=0))
+            room[:n] = np.minimum(
+                room[:n], np.max([goal.radius for goal in task.convex.goal], axis=0)
+            )
         return room
 
     @cached_property

@@ -67,7 +67,7 @@ def resting_balls(
 
 
 def goals_of(model: ErrorModel) -> Floats:
-    goals = [[goal.low, goal.high] for goal in model.problem.task.goal]
+    goals = [[goal.low, goal.high] for goal in model.problem.task.convex.goal]
     return np.array(goals, dtype=np.float64).reshape(-1, 2, len(model.nominal))
 
 

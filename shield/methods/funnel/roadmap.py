@@ -55,11 +55,11 @@ def _sampled_roadmap(equilibria: Equilibria, margins: Floats, density: int) -> R
         kept = np.flatnonzero(room >= min(0.2 * room.max(initial=0.0), room.max(initial=-np.inf)))
         return _roadmap(places[kept], room[kept], np.full(len(kept), -1))
     count = density * _NODES.get(equilibria.dimension, _MOST_NODES) // (1 if task.obstacles else 4)
-    near = [goal.nearest(np.array([domain.low, domain.high])) for goal in task.goal]
+    near = [goal.nearest(np.array([domain.low, domain.high])) for goal in task.convex.goal]
     seen = np.vstack([*near, domain.low, domain.high, task.initial.low, task.initial.high])
     beyond = np.where(np.isfinite(task.safe.bounding_box.extent), 0.0, domain.radius)
     view = Box(seen.min(axis=0) - beyond, seen.max(axis=0) + beyond)
-    boxes = [Box(view.nearest(goal.low), view.nearest(goal.high)) for goal in task.goal]
+    boxes = [Box(view.nearest(goal.low), view.nearest(goal.high)) for goal in task.convex.goal]
     places = np.vstack(
         [equilibria.sample(view, count + 1, rng)]
         + [equilibria.sample(box, 1 + count // (50 * len(boxes)), rng) for box in boxes]

@@ -65,8 +65,8 @@ class Rows:
 
         task, faces, face_limits, obstacles = problem.task, [], [], [0]
         if not isinstance(task.safe, Box):
-            keep_within(*task.safe.halfspaces, region, 0)
-        for obstacle in task.obstacles:
+            keep_within(*task.convex.safe.halfspaces, region, 0)
+        for obstacle in task.convex.obstacles:
             for normal, offset in zip(*obstacle.halfspaces, strict=True):
                 row, factor = row_for(normal, 0)
                 faces.append((row, int(factor > 0)))
