@@ -3,8 +3,7 @@ import re
 from scripts.measure.command import main
 
 
-def test_the_benchmark_prints_a_table_for_every_section(capsys, certified, monkeypatch):
-    monkeypatch.setattr("shield.certify", _sharing(certified))
+def test_the_benchmark_prints_a_table_for_every_section(capsys, sharing):
     assert main(["--quick"]) == 0
     hardware, *tables = re.split(r"\n\n\w+:\n\n", capsys.readouterr().out)
     assert "cores" in hardware
@@ -14,13 +13,3 @@ def test_the_benchmark_prints_a_table_for_every_section(capsys, certified, monke
         assert len(set(widths)) == 1
     for what in ("24 x 20 | 20,000 | 0.", "Storm", "predictive", "Pendulum", "4 of 4", "1 of 1"):
         assert what in "".join(tables)
-
-
-def _sharing(certified):
-    """A built-in problem's default certificate is proved once for all tests."""
-
-    def certify(problem, **options):
-        is_shared = isinstance(problem, str) and not options
-        return (certified if is_shared else certified.__wrapped__)(problem, **options)
-
-    return certify

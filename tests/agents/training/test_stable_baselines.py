@@ -1,6 +1,7 @@
 """The shield under stable-baselines3's own tools, and our vector env as one of them."""
 
 import csv
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -14,7 +15,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMoni
 
 import shield
 from agents.training import NativeVecEnv
-from safe_envs import InputError
+from safe_envs import InputError, System
 from tests.agents.short_runs import ledge, ledge_certificate, plain_vector, single, vector
 
 
@@ -113,7 +114,11 @@ def plain(value):
 
 
 def test_the_native_vec_env_answers_as_a_dummy_vec_env_does():
-    certificate, options = ledge_certificate(), {"penalty": 0.3, "observe_slack": True}
+    # One env steps by BLAS, which fuses products and sums on some processors, and a batch does not.
+    # With a gain of 1 every product is exact, so that both must agree to the last bit.
+    problem = replace(ledge(), system=System([[1.0]], [[1.0]], ledge().system.inputs))
+    certificate = shield.certify(problem, method="setvalued", samples=20_000)
+    options = {"penalty": 0.3, "observe_slack": True}
     ours = NativeVecEnv(vector(certificate, 1, **options))
     theirs = DummyVecEnv([lambda: single(certificate, **options)])
     for envs in (ours, theirs):
