@@ -18,7 +18,8 @@ CSV = {"delimiter": ",", "comments": ""}
 BRIEFLY = {
     "train": "--steps 8 --envs 1",
     "evaluate": "--episodes 4 --controllers certified --scenarios sampled",
-    "sweep": "--steps 8 --envs 1 --episodes 4 --algorithms ppo --probabilities 0.9 --seeds 0 --workers 1",
+    "sweep": "--steps 8 --envs 1 --episodes 4 --algorithms ppo --probabilities 0.9 --seeds 0 "
+    "--workers 1",
 }
 
 

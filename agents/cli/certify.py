@@ -41,6 +41,7 @@ def describe(summary: dict[str, Any], stored_in: str | None = None) -> str:
         "transitions": summary.get("transitions") and f"{summary['transitions']:,}",
         "start bound": f"{shown(summary['start_bound'])}, from anywhere in the start box",
         "mean bound": f"{shown(summary['mean_bound'])}, over the whole domain{estimated}",
+        "decision": (work := summary["decision_work"]) and f"about {work:,} operations an input",
         "refinement": summary.get("refinement", {}).get("explanation"),
         "assuming": summary["assumptions"],
         "stored in": stored_in,

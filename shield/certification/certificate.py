@@ -19,6 +19,7 @@ from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_floats
 from shield.certification import storage
 from shield.core.alerts import GuaranteeWarning
+from shield.core.noise_source import rounded_up
 from shield.core.slack.guard import ValueProof
 from shield.methods.compose.proofs import Maximum
 
@@ -143,6 +144,7 @@ class Certificate(storage.Contents):
             "horizon": self.problem.task.horizon,
             "mean_bound": min(self.proof.mean(), 1.0) * min(float(share), 1.0),
             "start_bound": self.proof.lowest(solved.task.initial),
+            "decision_work": rounded_up(self.proof.decision_work),
             **self.proof.details(),
             **self.notes,
             "assumptions": self.assumptions,

@@ -27,7 +27,7 @@ from shield.core.alerts import GuaranteeWarning
 from shield.core.method import Method
 from shield.core.noise_quantiles import NoiseQuantiles
 from shield.core.noise_source import EXACT, NoiseSource, default_samples
-from shield.core.request import Request
+from shield.core.request import WORK_A_SECOND, Request
 from shield.methods.compose.proofs import Maximum, value_proofs
 from shield.methods.table import METHODS, either, method_named, methods_that
 
@@ -66,7 +66,8 @@ def certify(
         robust: False gives the unsafe baseline, which ignores uncertainty and disturbance.
         target: A bound on the start box to refine towards. If it is missed, a warning and the
             summary's "refinement" say what holds it back.
-        time_limit: Seconds for working towards `target`. It never stops the first attempt.
+        time_limit: Seconds for working towards `target`. It never stops the first attempt, but
+            a method refuses work that it expects to take longer than this and a minute.
         memory_limit: Bytes that refining may plan for; by default half of the machine's.
         nominal: Parameter values of the nominal model, for "interval" or `robust=False`.
         targets: The target sets of "interval": half-widths about each cell's centre, Boxes, or a
@@ -95,8 +96,8 @@ def certify(
     default = (chosen.default_samples if chosen else default_samples)(problem.noise)
     seed = as_count(seed, "seed", least=0)
     if found := problem.system.narrowing:
-        # The log may come from runs under an earlier certificate. A proof's samples must be
-        # independent of its problem, so each narrowed problem gets samples of its own.
+        # The log may come from runs under an earlier certificate, and so depend on its samples.
+        # A proof's samples must not depend on its problem, so the new ranges go into the seed.
         seed += (found.steps << 32 | zlib.crc32(repr(found.after).encode())) << 64
     request = Request(
         cells=_cells(problem, cells),
@@ -110,6 +111,7 @@ def certify(
         risk=(1 - confidence) * (1 - 1e-9),
         options=options,
     )
+    request = replace(request, work=max(request.work, request.seconds * WORK_A_SECOND))
     if chosen and not (request.noise.count or chosen.takes_exact_noise):
         others = either(methods_that(lambda each: each.takes_exact_noise))
         raise InputError(f'the {method} method counts samples: for "exact" use {others}')
@@ -123,7 +125,7 @@ def certify(
     confidence = (confidence if attempt.proof.samples else 1.0) - problem.system.narrowing_risk
     if confidence <= 0:
         raise InputError("the risks of the samples and of narrowing add up to 1: raise confidence")
-    diagnosis, warning = diagnose(chosen, request, attempt)
+    diagnosis, warning = diagnose(problem if robust else model, chosen, request, attempt)
     if warning:
         warnings.warn(warning, GuaranteeWarning, stacklevel=2)
     notes, count = attempt.notes | diagnosis | _noted(doubts), attempt.proof.samples or EXACT

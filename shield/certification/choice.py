@@ -13,7 +13,7 @@ from safe_envs.model.plants.linear_cover import Uncoverable
 from safe_envs.support.errors import InputError
 from shield.certification.parts import part_by_part
 from shield.certification.refine import refine
-from shield.core.method import Method, Unsuited
+from shield.core.method import Method, Unsuited, has_enough_samples
 from shield.core.request import GOOD_START, Attempt, Request
 from shield.core.slack.guard import ValueProof
 from shield.methods.compose.covered import cover_of, covered, covered_problem, on_covers
@@ -25,7 +25,12 @@ from shield.methods.table import either, methods_that
 _GOOD_MEAN = 0.99  # Below this, a proof by parts is compared with one of the whole.
 _MOST_STATES_FOR_A_SECOND_OPINION = 24
 _SECOND_SHARE = 0.1
-_PLANNER_SHARE = 0.25
+# The planners' share of the risk: beside a proof by values that is likely to be kept, and if not.
+_PLANNER_SHARE, _FAVOURED_PLANNER_SHARE = 0.25, 0.88
+_FINE_GRID = 3  # The priority of a method whose grid fits the problem.
+_DEAR_DECISION, _CHEAPER = 1e5, 4  # Operations; and how many times fewer a planner must need.
+_CLEARLY_MORE = 1.25  # Times the mean bound.
+_WELL_COVERED = 0.8  # A mean bound that no further planner can clearly beat.
 _LIKELY_COVERED = 0.2  # The share of a cover's region that a proof may be hoped to certify.
 
 
@@ -46,9 +51,8 @@ def _whole(method: Method, request: Request) -> Attempt:
     try:
         if reason := method.why_not(request.problem):
             raise Unsuited(reason)
-        return (_through_cover if method.needs_cover(request.problem) else _attempt)(
-            method, request
-        )
+        run = _through_cover if method.needs_cover(request.problem) else _attempt
+        return run(method, request.with_hull() if method.uses_hull else request)
     except Unsuited as error:
         others = methods_that(lambda m: m.name != method.name and not m.why_not(request.problem))
         advice = f"; try the method {either(others)}" if others else ""
@@ -88,8 +92,10 @@ def _merit(attempt: Attempt) -> tuple[float, float]:
 
 
 def _may_reach(method: Method | None, request: Request, bound: float) -> bool:
-    if method is None or not method.may_reach(request, bound):
-        return method is None
+    if method is None:
+        return True
+    if not method.may_reach(request, bound):
+        return False
     if not method.needs_cover(problem := request.problem):
         return True
     # A solve on each region is too dear for a bound that leaves out the start box.
@@ -99,19 +105,17 @@ def _may_reach(method: Method | None, request: Request, bound: float) -> bool:
 
 class _Auto:
     """Proofs by values come first, since their `control` needs no shield. Planners, which keep
-    their bound in a shield's memory, are tried where those fall short, and kept if they do better.
+    their bound in a shield's memory, are tried where those fall short or decide slowly.
     """
 
     def __init__(self, request: Request, is_part: bool, has_parts: bool) -> None:
         self._request, self._has_parts = request, has_parts
-        self._deadline, self._wanted = (
-            time.monotonic() + request.seconds,
-            request.target or GOOD_START,
-        )
+        self._deadline = time.monotonic() + request.seconds
+        self._wanted = request.target or GOOD_START
         able, refusals = _able(request)
         by_values = [each for each in able if issubclass(each.proof, ValueProof)]
         is_free = not (is_part or request.options or request.cells)
-        self._planners = [each for each in able if each not in by_values and is_free]
+        self._planners = _worth_trying([m for m in able if m not in by_values and is_free], request)
         self._candidates = _candidates(by_values, request, has_parts)
         if not (self._candidates or self._planners):
             raise InputError(f"no method can certify this problem: {'; '.join(refusals)}")
@@ -120,9 +124,7 @@ class _Auto:
 
     def best(self) -> Attempt:
         request, candidates, put_off = self._request, self._candidates, []
-        planners_risk = 0.0
-        if any(each.own_request(request).noise.count for each in self._planners):
-            planners_risk = request.risk * (_PLANNER_SHARE if candidates else 1.0)
+        planners_risk = request.risk * self._planners_share()
         shares = [1.0] if len(candidates) == 1 else [1 - _SECOND_SHARE, _SECOND_SHARE]
         for method, share in zip(candidates, shares, strict=False):
             own = replace(request, risk=share * (request.risk - planners_risk))
@@ -131,7 +133,9 @@ class _Auto:
             elif self._try(method, own, 0.7 if share < 1 and not self._found else 1.0):
                 break
         kept = self._best_by_values()
-        if self._planners and not (kept and kept.start >= self._wanted):
+        if kept and kept.start >= self._wanted:
+            kept = self._or_cheaper(kept, planners_risk)
+        elif self._planners:
             planned = self._planned(planners_risk)
             for method, own in put_off:
                 if not planned or _may_reach(method, own, max(planned.start, 1e-6)):
@@ -143,6 +147,38 @@ class _Auto:
             several = InputError(f"no method can certify this problem: {'; '.join(remarks)}")
             raise several if len(remarks) > 1 else self._errors.popitem()[1]
         return _noted(kept, "; ".join([kept.notes["choice"], *remarks]))
+
+    def _planners_share(self) -> float:
+        """It depends on the number of samples, and not on their values."""
+        request = self._request
+        if not any(each.own_request(request).noise.count for each in self._planners):
+            return 0.0
+        if not self._candidates:
+            return 1.0
+        first = self._candidates[0]
+        is_likely = first is None or (
+            first.rank(request).priority >= _FINE_GRID and has_enough_samples(request, self._wanted)
+        )
+        return _PLANNER_SHARE if is_likely else _FAVOURED_PLANNER_SHARE
+
+    def _or_cheaper(self, kept: Attempt, risk: float) -> Attempt:
+        """A planner's proof, if it decides with far less work and proves about as much."""
+        problem, work = self._request.problem, kept.proof.decision_work
+        size = problem.system.state_dimension + problem.system.input_dimension
+        short_plan = min(problem.task.horizon, 100) * 5 * size**2
+        if not self._planners or work < max(_DEAR_DECISION, _CHEAPER * short_plan):
+            return kept
+        planned = self._planned(risk)
+        if (
+            planned
+            and planned.start >= max(self._wanted, kept.start - 1e-3)
+            and _CLEARLY_MORE * planned.proof.mean() >= kept.proof.mean()
+            and _CHEAPER * planned.proof.decision_work <= work
+        ):
+            times = work / max(planned.proof.decision_work, 1)
+            reason = f"{kept.proof.method} would take {times:,.0f} times the work for a decision"
+            return _noted(planned, f"{planned.proof.method}: {reason}")
+        return kept
 
     def _proven(self, method: Method | None, request: Request, time_share: float) -> Attempt | None:
         request = replace(request, seconds=time_share * (self._deadline - time.monotonic()))
@@ -166,10 +202,21 @@ class _Auto:
         return is_good and not (self._has_parts and attempt.proof.mean() < _GOOD_MEAN)
 
     def _planned(self, risk: float) -> Attempt | None:
-        if not (planned := self._proven(self._planners[0], replace(self._request, risk=risk), 1.0)):
-            return None
+        """The first planner's proof, unless a later one covers clearly more."""
+        request, planners, best = replace(self._request, risk=risk), self._planners, None
+        request = request.with_hull() if any(each.uses_hull for each in planners) else request
+        request = replace(request, risk=request.risk / len(planners))
+        for method in planners:
+            if best and best.start >= self._wanted and best.proof.mean() >= _WELL_COVERED:
+                break
+            own = method.own_request(request)
+            if best and not _may_reach(method, own, min(best.start, self._wanted)):
+                continue
+            found = self._proven(method, request, 1.0)
+            if found and (not best or _covers_clearly_more(found, best, self._wanted)):
+                best = found
         others = " or ".join(map(_name, self._candidates)) or "another method"
-        return _noted(planned, f"{planned.notes['choice']}, and {others} would not do better")
+        return best and _noted(best, f"{best.notes['choice']}, and {others} would not do better")
 
     def _best_by_values(self) -> Attempt | None:
         """The maximum of the attempts, or one of them if the other adds nothing."""
@@ -182,6 +229,17 @@ class _Auto:
             if alone.start >= both.start and alone.proof.mean() >= both.proof.mean() - 1e-4:
                 return _noted(alone, f"{name}: {left_out} was tried too and adds nothing")
         return _noted(both, f"the maximum of {' and '.join(names)}: each is better somewhere")
+
+
+def _covers_clearly_more(new: Attempt, old: Attempt, wanted: float) -> bool:
+    gain = min(new.start, wanted) - min(old.start, wanted)
+    if abs(gain) > 0.1 * (1 - old.start):
+        return gain > 0
+    return new.proof.mean() > _CLEARLY_MORE * old.proof.mean() + 0.01
+
+
+def _worth_trying(ranked: list[Method], request: Request) -> list[Method]:
+    return ranked[:1] + [method for method in ranked[1:] if method.rank(request).priority > 0]
 
 
 def _able(request: Request) -> tuple[list[Method], list[str]]:
@@ -199,7 +257,7 @@ def _able(request: Request) -> tuple[list[Method], list[str]]:
 
 def _candidates(ranked: list[Method], request: Request, has_parts: bool) -> list[Method | None]:
     """The two at most that are worth trying. None stands for the proof by parts."""
-    ranked = ranked[:1] + [method for method in ranked[1:] if method.rank(request).priority > 0]
+    ranked = _worth_trying(ranked, request)
     if not has_parts:
         return [*ranked[:2]]
     is_small = request.problem.system.state_dimension <= _MOST_STATES_FOR_A_SECOND_OPINION

@@ -40,6 +40,7 @@ class Method(ABC):
     takes_exact_noise = True
     takes_formulas = False  # If not, it is given a formula plant's linear cover.
     takes_regions = False
+    uses_hull = False  # Whether its requests need a `hull`.
     can_estimate = False  # Whether it has `would_reach`.
     can_trust_samples = False  # Whether `solve_again` takes the samples at their word.
 
@@ -67,10 +68,7 @@ class Method(ABC):
 
     def may_reach(self, request: Request, bound: float) -> bool:
         """A cheap and generous guess about the start box, by which `auto` skips hopeless tries."""
-        can_draw_more = request.target is not None and request.noise.origin is not None
-        if request.problem.task.ends_at_goal or can_draw_more:
-            return True
-        return bound <= 1 - unseen_loss(request.problem, request.noise.count, request.risk)
+        return self.uses_hull or has_enough_samples(request, bound)
 
     def would_reach(self, request: Request, bound: float) -> bool:
         """A quick estimate about the start box, by which a diagnosis tries changes to a problem."""
@@ -115,6 +113,14 @@ class Method(ABC):
     def solve_again(self, request: Request, proof: Any) -> Proof:
         """For a diagnosis only: solve an altered problem by the means that gave `proof`."""
         return self.solve(request)
+
+
+def has_enough_samples(request: Request, bound: float) -> bool:
+    """Whether noise beyond the samples' bounding box may leave room for `bound`."""
+    can_draw_more = request.target is not None and request.noise.origin is not None
+    if request.problem.task.ends_at_goal or can_draw_more:
+        return True
+    return bound <= 1 - unseen_loss(request.problem, request.noise.count, request.risk)
 
 
 def grid_refusal(problem: Problem) -> str | None:

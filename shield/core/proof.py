@@ -64,6 +64,11 @@ class Proof(Protocol):
         """The earliest version of the certificate format that holds its record."""
         return max((child.version for child in self.children()), default=1)
 
+    @property
+    def decision_work(self) -> float:
+        """About how many arithmetic operations it takes to check one input, or 0 if not known."""
+        return sum(child.decision_work for child in self.children())
+
     def values(self, states: Floats, steps: Ints) -> Floats:
         """The bounds V, of shape (batch,)."""
 

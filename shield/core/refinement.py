@@ -43,10 +43,11 @@ def sample_ladder(request: Request) -> Iterator[Request]:
     count, larger = request.noise.count, []
     while following := more_samples(request, count):
         larger.append(count := following)
-    share = request.risk / (1 + len(larger))
-    yield replace(request, risk=share)
+    sets, hull = 1 + len(larger), request.hull
+    hull = hull and hull._replace(risk=hull.risk / sets)
+    yield (share := replace(request, risk=request.risk / sets, hull=hull))
     for size in larger:
-        yield replace(request, risk=share, noise=request.noise.redrawn(size))
+        yield replace(share, noise=request.noise.redrawn(size))
 
 
 def require_within(request: Request, needed: float) -> None:

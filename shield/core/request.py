@@ -3,15 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from safe_envs.model.problem import Problem
+from safe_envs.support.arrays import Floats
+from safe_envs.support.errors import InputError
 from shield.core.noise_source import NoiseSource
 from shield.core.proof import Proof
 
 GOOD_START = 0.99  # Below this bound on the start box, a search goes on to its next try.
+WORK_A_SECOND = 1e9  # Work is counted, in units of about a nanosecond of one core.
+_HULL_SHARE = 0.97  # Its risk costs a bound something at every step, and other claims' barely do.
+
+
+class Hull(NamedTuple):
+    """The claim that an ellipsoid about the samples holds nearly all the noise. It concerns the
+    noise alone, so all proofs that build the ellipsoid alike spend its risk once."""
+
+    risk: float
+    scale: Floats  # Of each state. It gives a width to axes on which the samples do not vary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +39,23 @@ class Request:
     seconds: float
     memory: float
     may_regrid: bool = False  # Whether the method may leave the problem's default grid.
+    work: float = 60 * WORK_A_SECOND  # A method that cannot stop early refuses to do more.
+    hull: Hull | None = None  # Its risk is beside `risk`.
+
+    def with_hull(self) -> Request:
+        """With most of the risk set aside for the hull, unless that has been done."""
+        if self.hull:
+            return self
+        hull = Hull(_HULL_SHARE * self.risk, self.problem.domain.radius)
+        return replace(self, risk=self.risk - hull.risk, hull=hull)
+
+    def require_work(self, needed: float, what: str, advice: str) -> None:
+        if needed > self.work:
+            seconds, limit = needed / WORK_A_SECOND, self.work / WORK_A_SECOND
+            raise InputError(
+                f"{what} would take about {seconds:,.0f} s of one core, past the limit of "
+                f"{limit:,.0f} s: {advice}, or raise time_limit"
+            )
 
     def shortfall(self, attempt: Attempt) -> float:
         return (self.target or 0) - attempt.start

@@ -111,11 +111,24 @@ class PlanProof(Proof):
         return float(self.bounds[self.start_rung]) if is_within else 0.0
 
     def mean(self) -> float:
-        return self._mean
+        return self._survey[0]
+
+    @property
+    def lag_work(self) -> float:
+        """About how many arithmetic operations it takes to plan and check one lag."""
+        return 0.0
+
+    @property
+    def decision_work(self) -> float:
+        return self.lag_work * self._survey[1]
 
     @cached_property
-    def _mean(self) -> float:
-        return float(self.values(*spread_over(self.problem.domain, self.mean_points)).mean())
+    def _survey(self) -> tuple[float, float]:
+        """Over the domain: the mean bound, and the mean length of the plans that are found."""
+        points = spread_over(self.problem.domain, self.mean_points)
+        values, kept = self._searched(Batch.at(self.problem, *points))
+        lengths = kept.last[kept.last != NO_PLAN] + 1
+        return float(values.mean()), float(lengths.mean() if len(lengths) else self.planner.longest)
 
     def details(self) -> dict[str, Any]:
         return {

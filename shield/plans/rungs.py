@@ -10,6 +10,11 @@ from safe_envs.support.arrays import Floats
 _BOUNDS = (0.5, 0.8, 0.9, 0.95, 0.99, 0.999, 0.999999)
 
 
+def lost_to_unseen(unseen: float, horizon: int) -> float:
+    """`1 - (1 - unseen)^horizon`: the chance that some step's noise lies beyond the samples."""
+    return float(-np.expm1(horizon * np.log1p(-unseen))) if unseen < 1 else 1.0
+
+
 def ladder(lost: float) -> Floats:
     """The bounds below 1, rising, if noise beyond the samples takes `lost` from any of them."""
     bounds = {*_BOUNDS, *(np.floor((1 - lost * share) * 1e6) / 1e6 for share in (1.02, 1.3, 2, 3))}

@@ -17,17 +17,23 @@ from shield.core.proof import Proof
 from shield.methods.compose.proofs import Composite
 from shield.methods.table import method_named
 from shield.verify.sensor import check_sensor
+from shield.verify.table import check_table
 
 
 def check(certificate: Certificate) -> list[str]:
     """The inequalities that fail, each with its place. An empty list means that the proof holds.
 
-    What is checked is the step from the stored model and noise summary to the stored bounds.
-    Whether those describe the real plant is beyond any check of a file.
+    What is checked is the step from the stored model and noise summary to the stored bounds,
+    and from a stored noise table to that summary. Whether those describe the real plant is beyond
+    any check of a file.
     """
     if not isinstance(certificate, Certificate):
         raise InputError("check takes a Certificate: read a file with shield.load first")
-    return [*_check_claims(certificate), *_check_proof(certificate.proof)]
+    return [
+        *_check_claims(certificate),
+        *_check_proof(certificate.proof),
+        *check_table(certificate),
+    ]
 
 
 def _check_claims(certificate: Certificate) -> Iterator[str]:

@@ -15,7 +15,7 @@ from scipy.special import betaincinv
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
-from shield.core.proof import INPUT_ROUNDING, ROUNDING, Proof
+from shield.core.proof import INPUT_ROUNDING, ROUNDING, Proof, Record
 from shield.core.work import tracked
 from shield.verify.geometry import cast_gains
 
@@ -24,6 +24,13 @@ _ROUNDING = 1e-13  # Relative: several times what float64 loses on a successor.
 # The control law aims within 2 rounding margins of a target, so it must be reachable within
 # fewer, and Q must accept more.
 _REACHED, _ACCEPTED = 1.5, 2.5
+
+
+def summarises(record: Record, rows: Floats) -> bool:
+    """Whether, on each axis, the merged boxes in order hold the rows in order."""
+    boxes = np.sort(record["noise"].repeat(record["weights"], axis=0), axis=0)
+    ordered = np.sort(rows, axis=0)
+    return bool(((boxes[:, 0] <= ordered) & (ordered <= boxes[:, 1])).all())
 
 
 @np.errstate(over="ignore", invalid="ignore")  # An overflow fails the inequality that it is in.

@@ -13,7 +13,7 @@ from safe_envs.model.region import Region
 from safe_envs.model.sets import Box
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Bools, Floats, Ints
-from shield.core.proof import INPUT_ROUNDING, Proof
+from shield.core.proof import INPUT_ROUNDING, Proof, Record
 from shield.core.work import tracked
 from shield.verify.axes import Axis
 from shield.verify.geometry import (
@@ -31,6 +31,19 @@ from shield.verify.masses import MASS_UNIT, check_covers
 
 _VALUE_UNIT = 2**30
 _CHUNK = 2**14
+
+
+def summarises(record: Record, rows: Floats) -> bool:
+    """Whether each node of each noise tree holds the rows that part its blocks."""
+    covers = [*record["covers"], *(each["beside"] for each in record["covers"] if "beside" in each)]
+    for tree in (each["source"] for each in covers if each["source"]["kind"] == "samples"):
+        held = {-1: rows}
+        for node, parent in enumerate(tree["parents"].tolist()):
+            inside = (held[parent] >= tree["low"][node]) & (held[parent] <= tree["high"][node])
+            held[node] = held[parent][inside.all(axis=1)]
+            if len(held[node]) < tree["blocks"][node] - 1:
+                return False
+    return True
 
 
 def check(proof: Proof) -> list[str]:

@@ -36,6 +36,15 @@ class _Tail(NamedTuple):
         return np.interp(depths, np.arange(len(self.values)), self.values, left=1.0)
 
 
+def summarises(record: Record, rows: Floats) -> bool:
+    """Whether the box holds the rows, and fewer than its rank lie above each quantile."""
+    noise = record["noise"]
+    return bool(((rows >= noise["low"]) & (rows <= noise["high"])).all()) and all(
+        (np.sort(rows @ axis)[-noise["ranks"]] <= quantiles).all()
+        for axis, quantiles in zip(noise["axes"], noise["quantiles"], strict=True)
+    )
+
+
 def check(proof: Proof) -> list[str]:
     """The inequalities that fail: those of the noise, and the first of each chain."""
     problem, record = proof.problem, proof.record()

@@ -256,6 +256,11 @@ class System:
     def step_tape(self) -> StepTape:
         return self.plant.step_tape(self.unchanging)
 
+    def with_inputs(self, inputs: InputSet) -> System:
+        system = copy.copy(self)
+        vars(system).update(inputs=inputs)
+        return system
+
     def with_disturbance(self, disturbance: Box) -> System:
         system = copy.copy(self)
         vars(system).update(disturbance=disturbance)

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from typing import Any
 
-from safe_envs.model.plants.system import System
+import numpy as np
+
 from safe_envs.model.plants.uncertainty import Factor
 from safe_envs.model.sets import Box, Polytope
+from safe_envs.support.errors import InputError
 from shield.core.method import Method
 from shield.core.request import Request
 from shield.core.work import tracked
@@ -19,68 +24,80 @@ Change = Callable[[Request, float], Request]
 
 _FACTORS = (1.25, 1.5, 2, 3, 5, 10, 30)
 _MOST_STEPS_TO_TRY = 2000
+_MOST_PARAMETERS = 4  # That are tried one by one.
+_NOTHING_HELPS = (
+    "No plan was found with less noise or uncertainty, stronger inputs or a smaller start box "
+    "either: check that the inputs can steer every state that needs it, and that the task can be "
+    "met at all."
+)
+_NOTHING_HELPS_A_COVER = (
+    "No plan was found on a linear cover, even of an easier problem: the plant may be too far from "
+    "linear, or not steerable to first order, as a car at rest is."
+)
 
 
 def remedies(method: Method, request: Request, wanted: float) -> list[str]:
-    if is_cover := method.needs_cover(problem := request.problem):
-        # On a middling region neither the curvature nor the want of room hides the other causes.
-        if not (linear := next(on_covers(problem, regions_to_try(problem)[2::-1]), None)):
-            return []
-        request = replace(request, problem=linear)
+    """The request holds the user's own problem, so each change is one that they can make."""
 
-    def least_factor(changes: Iterable[Change]) -> float | None:
+    def least_factor(changes: Collection[Change]) -> float | None:
         fails, passes = -1, len(_FACTORS)
         while fails + 1 < passes:
-            tried, changed = (
-                passes - 1 if passes == len(_FACTORS) else (fails + passes) // 2,
-                request,
-            )
-            for change in changes:
-                changed = change(changed, _FACTORS[tried])
-            fails, passes = (
-                (fails, tried) if method.would_reach(changed, wanted) else (tried, passes)
-            )
+            tried = passes - 1 if passes == len(_FACTORS) else (fails + passes) // 2
+            if _would_reach(method, request, changes, _FACTORS[tried], wanted):
+                passes = tried
+            else:
+                fails = tried
         return _FACTORS[passes] if passes < len(_FACTORS) else None
 
-    lines = method.advice(request, wanted)
-    if not method.can_estimate or (lines and method.would_reach(request, wanted)):
-        return lines
+    if _would_reach(method, request, (), 1, wanted):
+        return []
     changes = _changes(request)
     found = [
-        text.format(factor)
+        text.replace("{}", f"{factor:g}")
         for text, change in tracked(changes.items(), "diagnosing")
         if (factor := least_factor([change]))
     ]
     if found:
-        return [*lines, f"Any one of these would give {wanted:g} (estimates): {'; '.join(found)}."]
+        return [f"Any one of these would give {wanted:g} (estimates): {'; '.join(found)}."]
     if factor := least_factor(changes.values()):
-        together = "; ".join(text.format(factor) for text in changes)
-        each = f"No one change gives {wanted:g}. These together would (an estimate): {together}."
-        return [*lines, each]
-    return lines or [
-        "No plan was found on a linear cover, even of an easier problem: the plant may be too far "
-        "from linear, or not steerable to first order, as a car at rest is."
-        if is_cover
-        else "No plan was found with less noise or uncertainty, stronger inputs or a smaller start "
-        "box either: check that the inputs can steer every state that needs it, and that the task "
-        "can be met at all."
-    ]
+        together = "; ".join(changes).replace("{}", f"{factor:g}")
+        return [f"No one change gives {wanted:g}. These together would (an estimate): {together}."]
+    return [_NOTHING_HELPS_A_COVER if method.needs_cover(request.problem) else _NOTHING_HELPS]
+
+
+def _would_reach(
+    method: Method, request: Request, changes: Collection[Change], factor: float, wanted: float
+) -> bool:
+    with contextlib.suppress(InputError):  # A change may give a problem that cannot be built.
+        for change in changes:
+            request = change(request, factor)
+        problems = [seen := request.problem.as_seen]
+        if method.needs_cover(seen):
+            # On a middling region neither the curvature nor the want of room hides other causes.
+            problems = list(islice(on_covers(seen, regions_to_try(seen)[2::-1]), 1))
+        return any(method.would_reach(replace(request, problem=each), wanted) for each in problems)
+    return False
 
 
 def _changes(request: Request) -> dict[str, Change]:
     """Those that can be made, each under a text that takes its factor."""
     problem, system, task = request.problem, request.problem.system, request.problem.task
-    unsure = "parameter ranges {0:g} times narrower"
-    if is_cover := system.linear.is_cover:
-        bent = "a plant {0:g} times nearer to linear"
-        unsure = f"{unsure} and {bent}" if system.vertex_count > 1 else bent
-    every = [
-        (not problem.noise.is_constant, "noise {:g} times smaller", _quieter),
-        (system.vertex_count > 1 or is_cover, unsure, _surer),
-        (system.disturbance.bounding_box.radius.any(), "a disturbance {:g} times smaller", _calmer),
-        (not problem.is_discrete, "input limits {:g} times wider", _stronger),
-        (task.initial.radius.any(), "a start box {:g} times smaller", _closer),
-        (task.ends_at_goal, "a horizon {:g} times longer", _longer),
+    names = [each.name for each in system.parameters]
+    is_few = len(names) <= _MOST_PARAMETERS
+    every: list[tuple[Any, str, Change]] = [
+        (not problem.noise.is_constant, "noise {} times smaller", _quieter),
+        *(
+            (is_few, f"the range of {name} {{}} times narrower", partial(_narrower, names=[name]))
+            for name in names
+        ),
+        (len(names) > 1, "all parameter ranges {} times narrower", partial(_narrower, names=names)),
+        (not names and system.vertex_count > 1, "vertices {} times closer together", _surer),
+        (system.disturbance.bounding_box.radius.any(), "a disturbance {} times smaller", _calmer),
+        (problem.sensor, "a sensor that errs {} times less", _keener),
+        (not problem.is_discrete, "input limits {} times wider", _stronger),
+        (task.initial.radius.any(), "a start box {} times smaller", _closer),
+        (task.goal, "a goal {} times wider", _wider_goal),
+        (task.ends_at_goal, "a horizon {} times longer", _longer),
     ]
     return {text: change for applies, text, change in every if applies}
 
@@ -89,25 +106,42 @@ def _quieter(request: Request, factor: float) -> Request:
     return replace(request, noise=request.noise.scaled(1 / factor))
 
 
+def _narrower(request: Request, factor: float, names: Collection[str]) -> Request:
+    """About the nominal values."""
+    system, ranges = request.problem.system, []
+    for each in system.parameters:
+        low, high = (each.nominal + (end - each.nominal) / factor for end in (each.low, each.high))
+        ranges.append(replace(each, low=low, high=high) if each.name in names else each)
+    return _with(request, system=system.with_plant(system.plant.restricted(ranges)))
+
+
 def _surer(request: Request, factor: float) -> Request:
     system = request.problem.system
-    means = [each.vertices.mean(axis=0) for each in system.factors]
-    pairs = zip(system.factors, means, strict=True)
-    factors = [Factor(mean + (each.vertices - mean) / factor) for each, mean in pairs]
-    return _with_system(request, plant={"factors": tuple(factors), "gap": system.gap / factor})
+    pairs = [(each.vertices, each.vertices.mean(axis=0)) for each in system.factors]
+    factors = tuple(Factor(mean + (vertices - mean) / factor) for vertices, mean in pairs)
+    return _with(request, system=system.with_plant(replace(system.linear, factors=factors)))
 
 
 def _calmer(request: Request, factor: float) -> Request:
-    disturbance = _scaled(request.problem.system.disturbance, 1 / factor)
-    return _with_system(request, disturbance=disturbance)
+    system = request.problem.system
+    return _with(request, system=system.with_disturbance(_scaled(system.disturbance, 1 / factor)))
+
+
+def _keener(request: Request, factor: float) -> Request:
+    return _with(request, sensor=_scaled(request.problem.sensor, 1 / factor))
 
 
 def _stronger(request: Request, factor: float) -> Request:
-    return _with_system(request, inputs=_scaled(request.problem.system.inputs, factor))
+    system = request.problem.system
+    return _with(request, system=system.with_inputs(_scaled(system.inputs, factor)))
 
 
 def _closer(request: Request, factor: float) -> Request:
     return _with_task(request, initial=_scaled(request.problem.task.initial, 1 / factor))
+
+
+def _wider_goal(request: Request, factor: float) -> Request:
+    return _with_task(request, goal=[_scaled(each, factor) for each in request.problem.task.goal])
 
 
 def _longer(request: Request, factor: float) -> Request:
@@ -116,19 +150,16 @@ def _longer(request: Request, factor: float) -> Request:
 
 
 def _with_task(request: Request, **changed: Any) -> Request:
-    task = replace(request.problem.task, **changed)
-    return replace(request, problem=replace(request.problem, task=task))
+    return _with(request, task=replace(request.problem.task, **changed))
 
 
-def _with_system(request: Request, **changed: Any) -> Request:
-    system = request.problem.system
-    plant = replace(system.linear, exact=None, **changed.pop("plant", {}))
-    kept: dict[str, Any] = {"inputs": system.inputs, "disturbance": system.disturbance}
-    system = System.from_factors(plant.factors, **(kept | changed)).with_plant(plant)
-    return replace(request, problem=replace(request.problem, system=system))
+def _with(request: Request, **changed: Any) -> Request:
+    return replace(request, problem=replace(request.problem, **changed))
 
 
 def _scaled(region: Any, factor: float) -> Any:
+    """About its centre. A box keeps its sides on an axis that it does not bound."""
     if isinstance(region, Box):
-        return Box(region.centre - factor * region.radius, region.centre + factor * region.radius)
+        growth = (factor - 1) * np.nan_to_num(region.high - region.low, posinf=0.0) / 2
+        return Box(region.low - growth, region.high + growth)
     return Polytope(region.centre + factor * (region.vertices - region.centre))

@@ -125,6 +125,10 @@ class Product(Composite, ValueProof):
     def children(self) -> Sequence[ValueProof]:
         return self.proofs
 
+    @property
+    def decision_work(self) -> float:
+        return sum(self.proofs[index].decision_work for index in self.which)
+
     @cached_property
     def _batches(self) -> list[tuple[ValueProof, Ints, Ints]]:
         """Each proof with the states and inputs of its parts, which it answers for in one call."""

@@ -18,7 +18,7 @@ def operating_point(problem: Problem) -> Floats:
 
     system, task, domain = problem.system, problem.task, problem.domain
     box, n = _states_and_inputs(problem), domain.dimension
-    near = task.convex.goal[0] if task.goal else task.initial
+    near = task.goal_boxes[0] if task.goal else task.initial
     aim = np.append(domain.nearest(near.low) / 2 + domain.nearest(near.high) / 2, box.centre[n:])
 
     def misses(offset: Floats) -> Floats:

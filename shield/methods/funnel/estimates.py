@@ -16,7 +16,7 @@ from shield.methods.funnel.starts import covered_start
 from shield.methods.funnel.tuning import tuned_design
 
 _EFFORT = 0.06
-_UNSEEN_SAMPLES = 6.3  # Their share of all the samples is about the chance of unseen noise.
+_UNSEEN_SAMPLES = 5.1  # Their share of all the samples is about the chance of unseen noise.
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -43,6 +43,8 @@ def obstructions(problem: Problem, evidence: Evidence, wanted: float) -> list[st
             f"A bound of {wanted:g} over {horizon} steps takes about {rounded_up(needed):,} noise "
             "samples, or a stated bound on the noise."
         )
+    if not (problem.task.goal and problem.task.obstacles and problem.system.is_linear):
+        return lines
     equilibria = Equilibria.of(error_model(problem, as_gaussian(evidence).mean))
     if is_cut_off(equilibria, build_roadmap(equilibria, 0 * equilibria.model.rows.origin)):
         lines.append("No way was found from the start box to a goal: the obstacles block it.")

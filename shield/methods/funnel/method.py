@@ -17,12 +17,13 @@ _MOST_STATES = 100
 
 class Funnels(Method):
     name, proof, is_automatic = FunnelProof.method, FunnelProof, True
-    can_estimate = True
+    can_estimate = uses_hull = True
 
     def solve(self, request: Request) -> FunnelProof:
         from shield.methods.funnel.solver import solve
 
-        return solve(request.problem, request.noise.evidence, request.risk)
+        assert request.hull
+        return solve(request.problem, request.noise.evidence, request.risk, request.hull)
 
     def default_samples(self, noise: Noise) -> int:
         return 0 if noise.gaussian else super().default_samples(noise)

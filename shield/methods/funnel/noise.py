@@ -74,7 +74,7 @@ class TuningNoise(GaussianTail):
 
 def ladder(tail: Tail, horizon: int) -> Floats:
     """The bounds that may be promised, rising."""
-    lost = horizon * tail.unseen
+    lost = rungs.lost_to_unseen(tail.unseen, horizon)
     if isinstance(tail, GaussianTail) and tail.is_bounded:
         return np.ones(1)
     return np.append(rungs.ladder(lost), [1.0] * (tail.is_bounded and not lost))
@@ -82,4 +82,5 @@ def ladder(tail: Tail, horizon: int) -> Floats:
 
 def risk_of_each(bounds: Floats, unseen: float, horizon: int, rows: int) -> Floats:
     """What is left of each bound for one row, one side, one first step and one lag."""
-    return (1 - bounds - horizon * unseen) * (1 - 1e-6) / (rows * horizon * (horizon + 1))
+    left = 1 - bounds - rungs.lost_to_unseen(unseen, horizon)
+    return left * (1 - 1e-6) / (rows * horizon * (horizon + 1))

@@ -22,8 +22,16 @@ from shield.plans.proof import PlanProof
 @dataclass(frozen=True, eq=False)
 class FunnelProof(PlanProof):
     method: ClassVar[str] = "funnel"
-    version: ClassVar[int] = 2
     planner: Planner
+
+    @property
+    def version(self) -> int:
+        return 3 if any("hull_risk" in each for each in self.witnesses["noise"]) else 2
+
+    @property
+    def lag_work(self) -> float:
+        funnel = self.planner.funnel
+        return 3 * funnel.nominal.size + len(funnel.matrix) * (12 + 2 * len(funnel.weights))
 
     def outline(self, kept: BackupPlans, row: int) -> Floats:
         return outline(self.planner, kept, row)

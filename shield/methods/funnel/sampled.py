@@ -28,7 +28,6 @@ _MOST_DIRECTIONS = 768
 _NEARNESS = 0.04  # How far a direction may lie from the dictionary, relative to its weight.
 _SLOPES = 2.0 ** (np.arange(-22, 13) / 2)  # θ times the reach along the direction.
 _TRIALS = 24  # Values of θ tried for each sum.
-_HULL_SHARE = 0.9  # Of the risk. It costs each step, while the moments barely feel theirs.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +75,14 @@ class SampledTail:
     directions: Floats
     histograms: Floats
     count: int  # In each histogram.
-    risk: float
+    risk: float  # That the bounds on the moments fail.
+    hull_risk: float  # That more than `unseen` lies outside the ellipsoid.
     is_bounded: bool
 
     @classmethod
-    def of(cls, pilot: Pilot, responses: Responses, risk: float, bound: Box | None) -> SampledTail:
+    def of(
+        cls, pilot: Pilot, responses: Responses, risk: float, hull_risk: float, bound: Box | None
+    ) -> SampledTail:
         """With `bound`, the ellipsoid is one that holds it, and no noise is unseen."""
         samples = pilot.others
         if bound is None:
@@ -99,14 +101,21 @@ class SampledTail:
             _share_out(columns, scaled[start:stop], histograms[start:stop])
 
         in_parallel(count, len(directions), 64)
-        fields = directions, histograms, len(samples), risk, bound is not None
+        fields = (
+            directions,
+            histograms,
+            len(samples),
+            risk,
+            0.0 if bound else hull_risk,
+            bool(bound),
+        )
         return cls(pilot.centre, pilot.factor, semi_axes, *fields)
 
     @property
     def unseen(self) -> float:
         if self.is_bounded:
             return 0.0
-        return float(-np.expm1(np.log(_HULL_SHARE * self.risk) / (self.count + 1))) * (1 + 1e-9)
+        return float(-np.expm1(np.log(self.hull_risk) / (self.count + 1))) * (1 + 1e-9)
 
     @cached_property
     def _log_moments(self) -> Floats:
@@ -115,7 +124,7 @@ class SampledTail:
         count = max(self.count, 2)
         shares = np.stack([self.histograms[:, ::-1], self.histograms]) / count
         claims = shares[..., 0].size * len(_SLOPES)
-        log_odds = np.log(2 * claims / ((1 - _HULL_SHARE) * self.risk))
+        log_odds = np.log(2 * claims / self.risk)
         means = shares @ growth
         variances = np.maximum(shares @ np.square(growth - 1) - np.square(means - 1), 0.0)
         highest = means + np.sqrt(2 * log_odds * variances / (count - 1))
@@ -156,7 +165,8 @@ class SampledTail:
             "directions": self.directions,
             "histograms": self.histograms,
             "count": self.count,
-            "risk": self.risk,
+            "risk": self.risk + self.hull_risk,
+            "hull_risk": self.hull_risk,
             "is_bounded": self.is_bounded,
         }
 

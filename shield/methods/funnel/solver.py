@@ -10,6 +10,7 @@ from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError
 from shield.core.method import Unsuited
 from shield.core.proof import Evidence
+from shield.core.request import Hull
 from shield.methods.funnel.model import error_model
 from shield.methods.funnel.noise import GaussianTail, Tail, TuningNoise, ladder
 from shield.methods.funnel.proof import FunnelProof
@@ -22,7 +23,7 @@ _WIDEST_BOUND = 1e30  # In deviations. A bound that is open on some side is of n
 
 
 @np.errstate(over="ignore", invalid="ignore")  # A gain that is tried may be unstable.
-def solve(problem: Problem, evidence: Evidence, risk: float) -> FunnelProof:
+def solve(problem: Problem, evidence: Evidence, risk: float, hull: Hull) -> FunnelProof:
     """The tuning sees only the pilot's samples, so that the others can bound what it chose."""
     tails: list[Tail]
     if isinstance(evidence, Gaussian):
@@ -32,14 +33,16 @@ def solve(problem: Problem, evidence: Evidence, risk: float) -> FunnelProof:
     else:
         if len(evidence) < LEAST_SAMPLES:
             raise InputError(f"the funnel method needs {LEAST_SAMPLES} noise samples or more")
-        pilot = Pilot.of(evidence, problem.domain.radius)
+        pilot = Pilot.of(evidence, hull.scale)
         model = error_model(problem, pilot.centre)
         design, start_gains = tuned_design(model, pilot.tuning_noise())
         # A stated bound that lies far beyond the samples may give wider margins than none.
         stated = problem.noise.bound
         is_of_use = stated and pilot.semi_axes_around(stated).max() < _WIDEST_BOUND
-        hulls = [None, stated] if is_of_use else [None]
-        tails = [SampledTail.of(pilot, design.responses, risk / len(hulls), each) for each in hulls]
+        boxes = [None, stated] if is_of_use else [None]
+        risks = risk / len(boxes), hull.risk
+        tails = [SampledTail.of(pilot, design.responses, *risks, box) for box in boxes]
+        risk += hull.risk
     if not design.responses.is_finite:
         raise Unsuited("no gain was found that stabilises the plant, as a funnel needs")
     bounds, sources, margins = _rungs(design, tails)

@@ -63,6 +63,11 @@ class IntervalProof(ValueProof):
         return self.abstraction.problem
 
     @property
+    def decision_work(self) -> float:
+        own = self.abstraction
+        return own.nominal.size + 2 * len(own.nominal) * int(np.diff(own.starts).max())
+
+    @property
     def grid(self) -> Grid:
         return self.abstraction.grid
 

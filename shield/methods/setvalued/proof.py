@@ -65,6 +65,10 @@ class SetValuedProof(ValueProof):
         return 2 if self.timeline else 1
 
     @property
+    def decision_work(self) -> float:
+        return float(self._model.prices[:3] @ [1, 1, self.cover.boxes])
+
+    @property
     def rows(self) -> Ints:
         """The row of each step."""
         return self.timeline.rows if self.timeline else np.arange(len(self.table))

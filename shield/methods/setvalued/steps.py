@@ -97,6 +97,10 @@ class StepsProof(ValueProof):
                 )
         return proof
 
+    @property
+    def decision_work(self) -> float:
+        return sum(enclosing_work(self._stepper.enclosure))
+
     def _moves(self, chosen: Bools) -> Moves:
         cells = np.flatnonzero(chosen)
         shape = (len(cells), len(self.inputs), len(self.grid.shape), 2)

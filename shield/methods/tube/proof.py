@@ -59,6 +59,10 @@ class TubeProof(ValueProof):
     def samples(self) -> int:
         return self._noise["samples"] if "ranks" in self._noise else 0
 
+    @property
+    def decision_work(self) -> float:
+        return self._packed.terms.size
+
     def values(self, states: Floats, steps: Ints) -> Floats:
         return self._values(states, states, steps)[0]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.errors import InputError, as_floats, as_probability
 from safe_envs.support.limits import require_memory
+from shield.core.noise_source import count_of
 from shield.core.proof import Evidence
 from shield.methods.tube.candidates import candidate_plans, narrowed, regions
 from shield.methods.tube.chains import Chains, follow
@@ -28,7 +29,14 @@ _LARGEST = 1e100
 _ADVICE = "shorten the horizon, or use a safe set with fewer faces or fewer plans"
 
 
-def solve(problem: Problem, evidence: Evidence, risk: float, *, plans: Any = None) -> TubeProof:
+def solve(
+    problem: Problem,
+    evidence: Evidence,
+    risk: float,
+    *,
+    plans: Any = None,
+    require_work: Callable[[float], None] = lambda work: None,
+) -> TubeProof:
     """Prove a safety task by backup plans, with no grid.
 
     Args:
@@ -37,6 +45,7 @@ def solve(problem: Problem, evidence: Evidence, risk: float, *, plans: Any = Non
         risk: The chance allowed that the samples mislead. A Gaussian spends none.
         plans: Pairs `(u0, F)` to use beside the plans that are found, each for `u = u0 + F x`.
             They must be admissible on the whole safe set, and chosen without seeing the samples.
+        require_work: Is told the work that is left, once that is known, and may refuse it.
     """
     if reason := refusal(problem):
         raise InputError(reason)
@@ -60,6 +69,7 @@ def solve(problem: Problem, evidence: Evidence, risk: float, *, plans: Any = Non
 
         directions = [noise_directions(each) for each in chains]
         ends = np.cumsum([len(each) for each in directions])
+        require_work(_tabulating_work(problem, int(ends[-1]), count_of(evidence)))
         sources = np.split(noise.measure(np.vstack(directions)), ends[:-1])
         cells = table_cells(max(each.excesses.shape[1] for each in chains))
         tubes = [
@@ -67,6 +77,19 @@ def solve(problem: Problem, evidence: Evidence, risk: float, *, plans: Any = Non
             for plan, chain, source in zip(chosen, chains, sources, strict=True)
         ]
     return TubeProof(problem, noise.risk, noise.leak, tubes, noise.record())
+
+
+def least_work(problem: Problem, samples: int) -> float:
+    """To try some 30 plans, and to tabulate the first steps of one."""
+    size, horizon = problem.system.state_dimension, problem.task.horizon
+    faces = max(len(problem.task.convex.safe.halfspaces[1]), 2 * size)
+    trying = 10 * min(horizon, 60) * faces * size * (size + 300)
+    return trying + _tabulating_work(problem, 2 * faces * min(horizon, 10), samples)
+
+
+def _tabulating_work(problem: Problem, terms: int, samples: int) -> float:
+    """Each term gets a table, and every other one sorts the samples along a new direction."""
+    return terms * (2.5e5 + samples * (4 + problem.system.state_dimension / 20))
 
 
 def _noise_bounds(

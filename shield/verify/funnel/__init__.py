@@ -10,9 +10,12 @@ from collections.abc import Iterator
 
 from safe_envs.support.errors import InputError
 from shield.core.proof import Proof
+from shield.verify.funnel.noise import summarises
 from shield.verify.funnel.plans import check_starts
 from shield.verify.funnel.statement import Statement, check_task
 from shield.verify.funnel.tables import check_margins, check_memory, check_rests
+
+__all__ = ["check", "summarises"]
 
 
 def check(proof: Proof) -> Iterator[str]:

@@ -14,7 +14,7 @@ from safe_envs.support.errors import InputError
 from shield.core.proof import Record
 
 _SLOPES = np.sqrt(2.0) ** np.arange(-22, 13)
-_HULL_SHARE = 0.9
+_HULL_SHARE = 0.9  # Of the risk, in files of version 2.
 _TRIALS = 24
 
 
@@ -26,7 +26,9 @@ def noise_margins(problem: Problem, noise: Record, answers: Floats, bounds: Floa
     """(bounds, lags, side, rows), for the sums over the lags before each."""
     horizon, rows = problem.task.horizon, answers.shape[1]
     unseen = 0.0 if noise["kind"] == "gaussian" else _unseen(problem, noise)
-    risks = (1 - bounds - horizon * unseen) / (2 * rows * horizon * (horizon + 1) / 2)
+    risks = (1 - bounds + math.expm1(horizon * math.log1p(-unseen))) / (
+        2 * rows * horizon * (horizon + 1) / 2
+    )
     margins = np.zeros((len(bounds), len(answers) + 1, 2, rows))
     if (risks < 0).any():
         return margins + np.inf
@@ -46,14 +48,21 @@ def noise_margins(problem: Problem, noise: Record, answers: Floats, bounds: Floa
 
 
 def _gaussian(problem: Problem) -> Gaussian:
-    if not isinstance(problem.noise, Gaussian):
+    if problem.noise.gaussian is None:
         raise InputError("they take the noise for a Gaussian, which it is not")
-    return problem.noise
+    return problem.noise.gaussian
+
+
+def _hull_risk(noise: Record) -> float:
+    risk = float(noise.get("hull_risk", _HULL_SHARE * noise["risk"]))
+    if not 0 <= risk < noise["risk"]:
+        raise InputError("their ellipsoid's risk is not a part of their whole risk")
+    return risk
 
 
 def _unseen(problem: Problem, noise: Record) -> float:
     if not noise["is_bounded"]:
-        return float(1 - (_HULL_SHARE * noise["risk"]) ** (1 / (noise["count"] + 1)))
+        return float(1 - _hull_risk(noise) ** (1 / (noise["count"] + 1)))
     stated = problem.noise.bound
     if stated is None:
         raise InputError("they rest on a bound on the noise that the problem does not state")
@@ -78,7 +87,7 @@ def _log_moments(noise: Record) -> Floats:
     ):
         raise InputError("their histograms do not hold the samples that they claim")
     moments = np.empty((len(histograms), 2, len(_SLOPES)))
-    log_odds = math.log(2 * moments.size / ((1 - _HULL_SHARE) * noise["risk"]))
+    log_odds = math.log(2 * moments.size / (noise["risk"] - _hull_risk(noise)))
     for side, sign in enumerate((-1, 1)):
         for index, slope in enumerate(_SLOPES):
             values = np.exp(sign * slope * np.linspace(-1, 1, histograms.shape[1]))
@@ -116,3 +125,26 @@ def _chernoff(noise: Record, moments: Floats, weights: Floats, risks: Floats) ->
     with np.errstate(divide="ignore"):
         found = ((logs.cumsum(axis=0) - np.log(risks)[:, None, None]) / trials).min(axis=2)
     return np.minimum(found, sure)
+
+
+def summarises(record: Record, rows: Floats) -> bool:
+    """Whether each ellipsoid holds the rows after the pilot's, and its histograms are theirs."""
+    rows = rows[np.random.default_rng(0).permutation(len(rows))]
+    for noise in record["witnesses"]["noise"]:
+        dropped = int(not noise["is_bounded"])  # The furthest row sets the ellipsoid's size.
+        own = rows[len(rows) - noise["count"] - dropped :]
+        whitened = np.linalg.solve(noise["factor"], (own - noise["centre"]).T).T
+        sizes = np.linalg.norm(whitened / noise["semi_axes"], axis=1)
+        if not sizes.max() <= 1:
+            return False
+        whitened = np.delete(whitened, [sizes.argmax()] * dropped, axis=0)
+        for direction, stored in zip(noise["directions"], noise["histograms"], strict=True):
+            heights = whitened @ direction / np.linalg.norm(direction * noise["semi_axes"])
+            below, part = np.divmod((heights + 1) / 2 * (len(stored) - 1), 1)
+            counts = sum(
+                np.bincount(below.astype(np.int64) + step, weights, len(stored) + 1)
+                for step, weights in enumerate((1 - part, part))
+            )
+            if not np.allclose(np.asarray(counts)[:-1], stored, rtol=1e-6, atol=1e-3):
+                return False
+    return True

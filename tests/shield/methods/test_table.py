@@ -89,6 +89,16 @@ class Still(Method):
         return 0
 
 
+class Further(Still):
+    name, reach = "further", 0.0
+
+    def solve(self, request):
+        return StillProof(request.problem, self.reach)
+
+    def rank(self, request):
+        return Rank(3, "it is tried second")
+
+
 def check(proof):
     return [] if proof.reach <= proof.problem.task.safe.high[0] else ["it reaches too far"]
 
@@ -96,6 +106,7 @@ def check(proof):
 @pytest.fixture(autouse=True)
 def _registered(monkeypatch):
     monkeypatch.setitem(table.METHODS, "still", f"{__name__}:Still")
+    monkeypatch.delitem(table.METHODS, "funnel")
 
 
 def test_it_certifies_stores_loads_verifies_and_shields(tmp_path):
@@ -137,3 +148,12 @@ def test_a_proof_with_no_q_joins_no_maximum():
         shield.maximum(grid, still)
     with pytest.raises(InputError, match="cannot be combined"):
         table.restore(LINE, {"kind": "maximum", "members": [still.proof.record()]})
+
+
+@pytest.mark.parametrize(("reach", "taken"), [(1.6, "still"), (1.99, "further")])
+def test_auto_takes_a_second_planner_only_where_it_covers_clearly_more(reach, taken, monkeypatch):
+    monkeypatch.setitem(table.METHODS, "further", f"{__name__}:Further")
+    monkeypatch.setattr(Further, "reach", reach)
+    task = replace(LINE.task, horizon=5000)
+    certificate = shield.certify(replace(LINE, task=task, noise=Gaussian([[1e-30]])))
+    assert certificate.summary()["choice"].startswith(taken)

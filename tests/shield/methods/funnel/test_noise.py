@@ -27,7 +27,7 @@ def test_sums_of_fresh_noise_stay_within_the_margins_and_come_near(kind):
     pilot = Pilot.of(DRAWS[kind](rng, 50_000), PROBLEM.domain.radius)
     model = error_model(PROBLEM, pilot.centre)
     responses = Responses.of(model, model.regulator.gain(), lags)
-    tail = SampledTail.of(pilot, responses, 0.01, None)
+    tail = SampledTail.of(pilot, responses, 0.001, 0.009, None)
     margins = tail.margins(responses, np.array([risk]))[0, lags]
     fresh = DRAWS[kind](rng, 40_000 * lags).reshape(-1, lags, 2) - pilot.centre
     sums = np.einsum("jrn,bjn->br", responses.lags[:lags], fresh)
