@@ -50,6 +50,14 @@ class Choices:
         """The most central choice."""
         return self.nearest(self.bounding_box.centre)
 
+    @cached_property
+    def by_axis(self) -> tuple[Floats, Floats]:
+        """Each input's values, in rows padded with their last; and half of their widest gap."""
+        axes = [np.unique(column) for column in self.points.T]
+        most = max(map(len, axes))
+        values = np.array([np.pad(axis, (0, most - len(axis)), mode="edge") for axis in axes])
+        return values, np.diff(values).max(axis=1, initial=0.0) / 2
+
     @property
     def halfspaces(self) -> tuple[Floats, Floats]:
         """Of the bounding box, for searches that round afterwards."""

@@ -16,7 +16,10 @@ _HUGE = 1e60
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
-    """`A` and `B` are in units of `scale`, which has an entry for each state and each input."""
+    """`A` and `B` are in units of `scale`, which has an entry for each state and each input.
+
+    They may be stacks of matrices, and then so are the results.
+    """
 
     A: Floats
     B: Floats
@@ -38,19 +41,30 @@ class Regulator:
 
         The horizon doubles up to a few times the task's, so an unstabilisable plant is no error.
         """
-        n = len(self.A)
+        n = self.A.shape[-1]
         weights = np.ones(len(self.scale)) if log_weights is None else np.exp(log_weights)
-        power, reach, cost = self.A, (self.B / weights[n:]) @ self.B.T, np.diag(weights[:n])
-        identity = np.eye(n)
+        transposed, identity = self.B.swapaxes(-1, -2), np.eye(n)
+        power, reach, cost = self.A, (self.B / weights[n:]) @ transposed, np.diag(weights[:n])
         for _ in range(self.horizon.bit_length() + 2):
-            solved = dgesv(identity + reach @ cost, np.hstack([power, reach]))[2]
-            cost = cost + power.T @ cost @ solved[:, :n]
-            reach, power = reach + power @ solved[:, n:] @ power.T, power @ solved[:, :n]
+            solved = _solve(identity + reach @ cost, np.concatenate([power, reach], axis=-1))
+            turned = power.swapaxes(-1, -2)
+            cost = cost + turned @ cost @ solved[..., :n]
+            reach, power = reach + power @ solved[..., n:] @ turned, power @ solved[..., :n]
             if not 1e-5 < np.abs(power).max() < 1e8:
                 break
-        pull = self.B.T @ cost
-        gain = -dgesv(np.diag(weights[n:]) + pull @ self.B, pull @ self.A)[2]
+        pull = transposed @ cost
+        gain = -_solve(np.diag(weights[n:]) + pull @ self.B, pull @ self.A)
         return np.ascontiguousarray(self.scale[n:, None] * gain / self.scale[:n]), cost
+
+
+def _solve(matrix: Floats, right: Floats) -> Floats:
+    """LAPACK alone is quicker on one small matrix, and raises nothing for a singular one."""
+    if matrix.ndim == 2:
+        return np.asarray(dgesv(matrix, right)[2])
+    try:
+        return np.asarray(np.linalg.solve(matrix, right))
+    except np.linalg.LinAlgError:
+        return np.array([_solve(*pair) for pair in zip(matrix, right, strict=True)])
 
 
 def spaced_responses(rows: Floats, closed_loop: Floats, horizon: int) -> tuple[Floats, Floats]:

@@ -11,9 +11,10 @@ from shield.methods.funnel.equilibria import Equilibria
 from shield.methods.funnel.model import error_model
 from shield.methods.funnel.noise import TuningNoise
 from shield.methods.funnel.roadmap import build_roadmap, is_cut_off
-from shield.methods.funnel.sampled import LEAST_SAMPLES, Pilot
+from shield.methods.funnel.sampled import tuning_noise
 from shield.methods.funnel.starts import covered_start
 from shield.methods.funnel.tuning import tuned_design
+from shield.plans.pilot import LEAST_SAMPLES, Pilot
 
 _EFFORT = 0.06
 _UNSEEN_SAMPLES = 5.1  # Their share of all the samples is about the chance of unseen noise.
@@ -23,7 +24,7 @@ _UNSEEN_SAMPLES = 5.1  # Their share of all the samples is about the chance of u
 def has_plans(problem: Problem, evidence: Evidence, wanted: float) -> bool:
     """Whether a short search covers the start box, if samples were no fewer than needed."""
     if isinstance(evidence, np.ndarray) and len(evidence) >= LEAST_SAMPLES:
-        noise = Pilot.of(evidence, problem.domain.radius).tuning_noise()
+        noise = tuning_noise(Pilot.of(evidence, problem.domain.radius))
     else:
         noise = TuningNoise.exactly(as_gaussian(evidence))
     design, gains = tuned_design(error_model(problem, noise.noise.mean), noise, _EFFORT)

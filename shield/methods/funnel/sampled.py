@@ -20,9 +20,8 @@ from shield.core.proof import Record
 from shield.core.work import in_parallel
 from shield.methods.funnel.noise import TuningNoise
 from shield.methods.funnel.responses import Responses
+from shield.plans.pilot import Pilot, mass_beyond_hull
 
-LEAST_SAMPLES = 8
-_PILOT_SHARE, _LEAST_PILOT = 0.05, 500
 _BINS = 256
 _MOST_DIRECTIONS = 768
 _NEARNESS = 0.04  # How far a direction may lie from the dictionary, relative to its weight.
@@ -30,39 +29,9 @@ _SLOPES = 2.0 ** (np.arange(-22, 13) / 2)  # θ times the reach along the direct
 _TRIALS = 24  # Values of θ tried for each sum.
 
 
-@dataclass(frozen=True, eq=False)
-class Pilot:
-    """The noise is `centre + factor y`. `extent` is how far the pilot's `y` reach on each axis."""
-
-    centre: Floats
-    factor: Floats
-    extent: Floats
-    others: Floats
-
-    @classmethod
-    def of(cls, samples: Floats, scale: Floats) -> Pilot:
-        # A fixed shuffle, since the first rows of a sorted table are not typical.
-        order = np.random.default_rng(0).permutation(len(samples))
-        count = max(int(_PILOT_SHARE * len(samples)), min(_LEAST_PILOT, len(samples) // 2), 1)
-        own, others = samples[order[:count]], samples[order[count:]]
-        centre = own.mean(axis=0)
-        spread = np.maximum(own.std(axis=0), 1e-7 * scale)
-        scaled = (own - centre) / spread
-        variances, axes = np.linalg.eigh(scaled.T @ scaled / count)
-        root = (axes * np.sqrt(np.maximum(variances, 1e-6))) @ axes.T
-        whitening = np.linalg.inv(root)
-        extent = np.maximum(np.abs(scaled @ whitening).max(axis=0), 1.0)
-        return cls(centre, spread[:, None] * root, extent, (others - centre) / spread @ whitening)
-
-    def semi_axes_around(self, bound: Box) -> Floats:
-        """Of an ellipsoid of `y` that holds the box. They are not finite if the box is not."""
-        reach = np.maximum(np.abs(bound.low - self.centre), np.abs(bound.high - self.centre))
-        sides = np.maximum(np.abs(np.linalg.inv(self.factor)) @ reach, 1e-9)
-        return np.asarray(np.sqrt(sides * sides.sum()))
-
-    def tuning_noise(self) -> TuningNoise:
-        jumps = self.factor * 3 * np.maximum(self.extent - 3, 0.0)
-        return TuningNoise(Gaussian(self.factor @ self.factor.T, self.centre), jumps)
+def tuning_noise(pilot: Pilot) -> TuningNoise:
+    jumps = pilot.factor * 3 * np.maximum(pilot.extent - 3, 0.0)
+    return TuningNoise(Gaussian(pilot.factor @ pilot.factor.T, pilot.centre), jumps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +53,9 @@ class SampledTail:
         cls, pilot: Pilot, responses: Responses, risk: float, hull_risk: float, bound: Box | None
     ) -> SampledTail:
         """With `bound`, the ellipsoid is one that holds it, and no noise is unseen."""
-        samples = pilot.others
-        if bound is None:
-            sizes = np.linalg.norm(samples / pilot.extent, axis=1)
-            semi_axes = pilot.extent * max(sizes.max(initial=0.0), 1e-9)
-            samples = np.delete(samples, sizes.argmax(), axis=0)
-        else:
-            semi_axes = pilot.semi_axes_around(bound)
+        semi_axes, samples = (
+            (pilot.semi_axes_around(bound), pilot.others) if bound else pilot.hull()
+        )
         semi_axes = semi_axes * (1 + 1e-6)
         directions = _dictionary(responses.lags @ pilot.factor)
         histograms = np.zeros((len(directions), _BINS + 1))
@@ -113,9 +78,7 @@ class SampledTail:
 
     @property
     def unseen(self) -> float:
-        if self.is_bounded:
-            return 0.0
-        return float(-np.expm1(np.log(self.hull_risk) / (self.count + 1))) * (1 + 1e-9)
+        return 0.0 if self.is_bounded else mass_beyond_hull(self.count, self.hull_risk)
 
     @cached_property
     def _log_moments(self) -> Floats:

@@ -14,10 +14,11 @@ from shield.core.request import Hull
 from shield.methods.funnel.model import error_model
 from shield.methods.funnel.noise import GaussianTail, Tail, TuningNoise, ladder
 from shield.methods.funnel.proof import FunnelProof
-from shield.methods.funnel.sampled import LEAST_SAMPLES, Pilot, SampledTail
+from shield.methods.funnel.sampled import SampledTail, tuning_noise
 from shield.methods.funnel.starts import covered_start
 from shield.methods.funnel.tables import noise_margins
 from shield.methods.funnel.tuning import Design, tuned_design
+from shield.plans.pilot import LEAST_SAMPLES, Pilot
 
 _WIDEST_BOUND = 1e30  # In deviations. A bound that is open on some side is of no use either.
 
@@ -35,7 +36,7 @@ def solve(problem: Problem, evidence: Evidence, risk: float, hull: Hull) -> Funn
             raise InputError(f"the funnel method needs {LEAST_SAMPLES} noise samples or more")
         pilot = Pilot.of(evidence, hull.scale)
         model = error_model(problem, pilot.centre)
-        design, start_gains = tuned_design(model, pilot.tuning_noise())
+        design, start_gains = tuned_design(model, tuning_noise(pilot))
         # A stated bound that lies far beyond the samples may give wider margins than none.
         stated = problem.noise.bound
         is_of_use = stated and pilot.semi_axes_around(stated).max() < _WIDEST_BOUND

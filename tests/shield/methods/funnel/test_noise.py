@@ -10,7 +10,8 @@ import shield
 from safe_envs import Box, SampleTable
 from shield.methods.funnel.model import error_model
 from shield.methods.funnel.responses import Responses
-from shield.methods.funnel.sampled import Pilot, SampledTail
+from shield.methods.funnel.sampled import SampledTail
+from shield.plans.pilot import Pilot
 from tests.shield.methods.funnel.plants import NOISY, funnel_of, scalar_problem
 
 PROBLEM = NOISY["gaussian"]
