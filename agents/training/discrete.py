@@ -16,7 +16,8 @@ from safe_envs.support.errors import InputError, as_count, as_floats
 from shield.core.lattice import input_lattice
 from shield.runtime.shield import Shield
 from shield.wrappers.single import ShieldWrapper
-from shield.wrappers.vector import VectorShieldWrapper, problems_of
+from shield.wrappers.vector import VectorShieldWrapper
+from shield.wrappers.vector_adapter import problems_of
 
 
 class DiscreteActions(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

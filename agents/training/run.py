@@ -217,7 +217,7 @@ def save_start(run: Run, folder: Path) -> None:
 def save_progress(run: Run, folder: Path, model: bytes, replay: bytes | None) -> None:
     """Write the rest. The record goes last, so that it never claims more than is there."""
     with files.using(folder):
-        (folder / files.SCORE).unlink(missing_ok=True)  # It was an earlier model's.
+        (folder / files.SCORE).unlink(missing_ok=True)  # It scored the model before this one.
     files.write(folder / files.MODEL, model)
     files.write(folder / files.EPISODES, episode_log.as_csv(run.episodes))
     if replay is not None:

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from safe_envs.model.log_checks import checked
 from safe_envs.model.log_checks.setting import Setting
-from safe_envs.model.periodic import periodic_task, shortest
+from safe_envs.model.periodic import shortest
+from safe_envs.model.periodic_sets import periodic_task
 from safe_envs.model.plants.system import System, per_row
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import require_set

@@ -12,7 +12,7 @@ import numpy as np
 
 from safe_envs.model.choices import Choices
 from safe_envs.model.noise import Noise
-from safe_envs.model.periodic import periodic_task, within_ranges
+from safe_envs.model.periodic_sets import periodic_task, within_ranges
 from safe_envs.model.plants.calling import traced
 from safe_envs.model.plants.system import System
 from safe_envs.model.plants.tape import Tape

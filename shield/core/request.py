@@ -15,7 +15,7 @@ from shield.core.proof import Proof
 
 GOOD_START = 0.99  # Below this bound on the start box, a search goes on to its next try.
 WORK_A_SECOND = 1e9  # Work is counted, in units of about a nanosecond of one core.
-_HULL_SHARE = 0.97  # Its risk costs a bound something at every step, and other claims' barely do.
+_HULL_SHARE = 0.97  # Of the risk. The hull's claim lowers a bound at every step, so it gets most.
 
 
 class Hull(NamedTuple):

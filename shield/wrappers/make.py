@@ -20,7 +20,8 @@ from shield.certification.cache import cached_certificate
 from shield.certification.certificate import Certificate
 from shield.wrappers.adapters import require_model_fits
 from shield.wrappers.single import ShieldWrapper
-from shield.wrappers.vector import VectorShieldWrapper, problems_of
+from shield.wrappers.vector import VectorShieldWrapper
+from shield.wrappers.vector_adapter import problems_of
 
 _FOR_CERTIFY = (
     "method",

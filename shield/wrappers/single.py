@@ -197,30 +197,30 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
 
 def shield_info(
-    guard: Shield, intervened: Any, correction: Any, penalty: float, is_valid: Any
+    shield: Shield, intervened: Any, correction: Any, penalty: float, is_valid: Any
 ) -> dict[str, Any]:
     """`info["shield"]`: plain numbers for one env, and arrays for many."""
-    alarm = guard.alarm
+    alarm = shield.alarm
     return {
-        "promise": guard.promise,
-        "slack": guard.slack,
+        "promise": shield.promise,
+        "slack": shield.slack,
         "intervened": intervened,
         "correction": correction,
         "penalty": penalty * correction,
         "alarm": alarm,
         # `^ True` negates a bool and an array of them alike.
-        "valid": is_valid & (alarm ^ True) & (guard.certificate.robust and not guard.is_doubted),
+        "valid": is_valid & (alarm ^ True) & (shield.certificate.robust and not shield.is_doubted),
     }
 
 
-def show_funnels(env: Any, guard: Shield) -> None:
+def show_funnels(env: Any, shield: Shield) -> None:
     """Let one of this project's envs render what the shield keeps in reserve."""
     if isinstance(trails := getattr(env.unwrapped, "trails", None), Trails):
-        trails.funnel_of = functools.partial(_funnel_of, guard)
+        trails.funnel_of = functools.partial(_funnel_of, shield)
 
 
-def _funnel_of(guard: Shield, row: int) -> Floats:
-    return guard.guard.funnel(row) if hasattr(guard, "guard") else np.empty(0)
+def _funnel_of(shield: Shield, row: int) -> Floats:
+    return shield.guard.funnel(row) if hasattr(shield, "guard") else np.empty(0)
 
 
 def checked_penalty(penalty: Any) -> float:
@@ -249,6 +249,6 @@ def with_slack(space: gym.Space[Any]) -> gym.spaces.Box:
     )
 
 
-def slack_share(guard: Shield) -> Any:
+def slack_share(shield: Shield) -> Any:
     """What `observe_slack` appends: the slack over `1 - probability`, at most 1."""
-    return np.minimum(guard.slack / max(1 - guard.probability, 1e-12), 1.0)
+    return np.minimum(shield.slack / max(1 - shield.probability, 1e-12), 1.0)

@@ -9,14 +9,12 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
-from safe_envs.envs.single import read_actions, spaces_of
+from safe_envs.envs.single import read_actions
 from safe_envs.envs.vector import masked
-from safe_envs.model.problem import Problem
-from safe_envs.support.arrays import Bools, Floats, Ints
+from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError
-from shield.certification.certificate import Certificate, require_certificate_for
+from shield.certification.certificate import Certificate
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
-from shield.wrappers import stack
 from shield.wrappers.actions import inputs_for, masks_of
 from shield.wrappers.single import (
     checked_penalty,
@@ -27,6 +25,7 @@ from shield.wrappers.single import (
     slack_share,
     with_slack,
 )
+from shield.wrappers.vector_adapter import VectorAdapter, entry
 
 
 class VectorShieldWrapper(gym.vector.VectorWrapper):
@@ -51,30 +50,19 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
             raise InputError("VectorShieldWrapper takes a vector env; one env needs ShieldWrapper")
         super().__init__(env)
         self.shield = Shield(certificate, probability, false_alarm_rate=false_alarm_rate)
-        if not (problems := problems_of(env)):
-            raise InputError(
-                "VectorShieldWrapper takes this project's envs: wrap another library's in "
-                "ShieldWrapper before vectorising them"
-            )
-        for problem in problems:
-            require_certificate_for(problem, certificate)
+        self._adapter = VectorAdapter(env, self.shield)
         self._problem, self._penalty = certificate.problem, checked_penalty(penalty)
-        if env.single_action_space != spaces_of(self._problem)[1]:
-            raise InputError(stack.ACTIONS_CHANGED)
         show_funnels(env, self.shield)
-        stack.require_time(self._problem, min(_each(env, stack.TIME_LIMIT), default=np.inf))
         own_mode = getattr(env.unwrapped, "autoreset_mode", None)
         self._mode = AutoresetMode(own_mode or env.metadata["autoreset_mode"])
         self._observes_slack = observe_slack
         if observe_slack:
             self.single_observation_space = with_slack(env.single_observation_space)
             self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self._seen = "state" if self._problem.sensor is None else "reading"  # A key of the info.
         self._states: Floats | None = None
         self._ended = np.zeros(self.num_envs, dtype=np.bool_)
-        self._elapsed = np.zeros(self.num_envs, dtype=np.int64)
         self._everyone = np.ones(self.num_envs, dtype=np.bool_)
-        self._widths, self._was_reset = input_widths(self._problem), False
+        self._widths = input_widths(self._problem)
 
     @property
     def state(self) -> Floats:
@@ -98,28 +86,25 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         if seed is not None:
             self.shield.forget_evidence()
         chosen = np.ones_like(self._ended) if mask is None else np.array(mask)
-        self._elapsed[chosen] = 0
-        _require_clock(info, chosen, self._elapsed)
+        starts = self._adapter.after_reset(info, chosen)
         if states is None or chosen.all():
-            states = np.array(_entry(info, self._seen))
-            self.shield.reset(states)
+            self.shield.reset(states := starts)
         else:
-            states[chosen] = _entry(info, self._seen)[chosen]
+            states[chosen] = starts[chosen]
             self.shield.reset(states, chosen)
-        self._states, self._was_reset = states, True
+        self._states = states
         self._ended = self._ended & ~chosen
         self._report(info, chosen, np.zeros_like(chosen), np.zeros(self.num_envs), None)
         return self._observations(observations), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        problem, guard, resetting = self._problem, self.shield, self._ended
+        problem, shield, resetting = self._problem, self.shield, self._ended
         if self._states is None or (self._mode is AutoresetMode.DISABLED and resetting.any()):
             raise gym.error.ResetNeeded("an env has no episode running: call reset()")
-        if self._was_reset:
-            self._require_same_starts(self._states)
+        self._adapter.before_step(self._states)
         given = read_actions(actions, (self.num_envs, problem.action_size))
         proposed = inputs_for(problem, given)
-        inputs, intervened = guard.filter(self._states, proposed, ~resetting)
+        inputs, intervened = shield.filter(self._states, proposed, ~resetting)
         # The shield has moved on, so a step that raises cannot be tried again.
         self._states = None
         applied, correction = given.copy(), np.zeros(self.num_envs)
@@ -133,37 +118,20 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
             )
         observations, rewards, terminated, truncated, info = self.env.step(applied)
         ended, everyone = terminated | truncated, self._everyone
-        self._elapsed += 1
         if self._mode is AutoresetMode.SAME_STEP and ended.any():
             self._close_episodes(info, ended, inputs, intervened, correction)
             starting, self._ended = ended, np.zeros_like(ended)
         else:
             starting, self._ended = resetting, ended
         going = ~starting
-        if any_starting := np.count_nonzero(starting):
-            self._elapsed[starting] = 0
+        self._states = self._adapter.after_step(info, inputs, starting)
+        if np.count_nonzero(starting):
             intervened = intervened & going
-        _require_clock(info, everyone, self._elapsed)
-        self._require_applied(info, going, inputs)
-        self._states = np.array(_entry(info, self._seen))
-        if any_starting:
-            guard.reset(self._states, starting)
-        guard.observe(self._states)
+            shield.reset(self._states, starting)
+        shield.observe(self._states)
         self._report(info, everyone, intervened, correction * going, self._ended)
         rewards = rewards - self._penalty * correction if self._penalty else rewards
         return self._observations(observations), rewards, terminated, truncated, info
-
-    def _require_same_starts(self, states: Floats) -> None:
-        """A second reset, made below the shield, would not show on the envs' clocks."""
-        self._was_reset = False
-        if not np.array_equal(np.vstack(_each(self.env, self._seen)), states, equal_nan=True):
-            raise InputError(stack.CLOCK_CHANGED)
-
-    def _require_applied(self, info: dict[str, Any], rows: Bools, inputs: Floats) -> None:
-        if count := np.count_nonzero(rows):
-            applied = _entry(info, "input")
-            applied = applied if count == len(rows) else np.where(rows[:, None], applied, inputs)
-            stack.require_applied(self._problem, np.asarray(applied), inputs)
 
     def _close_episodes(
         self,
@@ -173,10 +141,8 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         intervened: Bools,
         correction: Floats,
     ) -> None:
-        last = _entry(info, "final_info")
-        _require_clock(last, ended, self._elapsed)
-        self._require_applied(last, ended, inputs)
-        self.shield.observe(last[self._seen], ended)
+        last = entry(info, "final_info")
+        self.shield.observe(self._adapter.last_states(last, inputs, ended), ended)
         self._report(last, ended, intervened, correction, ended)
         if self._observes_slack:
             shares, final = slack_share(self.shield), info["final_obs"]
@@ -191,14 +157,7 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         correction: Floats,
         ended: Bools | None,
     ) -> None:
-        is_valid = _entry(info, "in_range")
-        if ended is not None and np.count_nonzero(ended):
-            succeeded, failed = self._problem.task.outcome(
-                np.asfortranarray(info["state"]), self._elapsed
-            )
-            if (early := ended & ~(succeeded | failed)).any():
-                self.shield.warn_once(stack.ENDED_EARLY, stack.ENDED_EARLY)
-                is_valid = is_valid & ~early
+        is_valid = self._adapter.validity(info, ended)
         own = shield_info(self.shield, intervened, correction, self._penalty, is_valid)
         info |= masked({"shield": masked(own, rows)}, rows)
 
@@ -206,32 +165,3 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         if not self._observes_slack:
             return observations
         return np.column_stack([observations, slack_share(self.shield)]).astype(observations.dtype)
-
-
-def problems_of(env: gym.vector.VectorEnv[Any, Any, Any]) -> list[Problem]:
-    """One problem for a native vector env, each env's for a generic one, and none if not ours."""
-    found = _each(env, "problem")
-    return found if all(isinstance(each, Problem) for each in found) else []
-
-
-def _each(env: Any, name: str) -> list[Any]:
-    """A native vector env's attribute, or each sub-env's. Nothing, unless all of them have it."""
-    env = env.unwrapped
-    if hasattr(env, "call"):
-        return list(env.call(name)) if all(env.call("has_wrapper_attr", name)) else []
-    return [getattr(env, name)] if hasattr(env, name) else []
-
-
-def _require_clock(info: dict[str, Any], rows: Bools, expected: Ints) -> None:
-    _entry(info, "state")
-    if np.count_nonzero((_entry(info, "elapsed") != expected) & rows):
-        raise InputError(stack.CLOCK_CHANGED)
-
-
-def _entry(info: Any, key: str) -> Any:
-    if not isinstance(info, dict) or key not in info:
-        raise InputError(
-            f"the shield needs info[{key!r}] as the envs give it: put DictInfoToList, or any other "
-            "wrapper that changes the info, outside the shield"
-        )
-    return info[key]

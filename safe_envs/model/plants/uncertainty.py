@@ -75,6 +75,12 @@ class Factor:
         return len(self.parameters) or len(self.vertices)
 
     @cached_property
+    def mean(self) -> Floats:
+        """Of the vertices. An entry that they share keeps its value to the last bit."""
+        first = self.vertices[0]
+        return np.where((self.vertices != first).any(axis=0), self.vertices.mean(axis=0), first)
+
+    @cached_property
     def _ranges(self) -> Box:
         return Box([p.low for p in self.parameters], [p.high for p in self.parameters])
 

@@ -117,8 +117,7 @@ def _narrower(request: Request, factor: float, names: Collection[str]) -> Reques
 
 def _surer(request: Request, factor: float) -> Request:
     system = request.problem.system
-    pairs = [(each.vertices, each.vertices.mean(axis=0)) for each in system.factors]
-    factors = tuple(Factor(mean + (vertices - mean) / factor) for vertices, mean in pairs)
+    factors = tuple(Factor(f.mean + (f.vertices - f.mean) / factor) for f in system.factors)
     return _with(request, system=system.with_plant(replace(system.linear, factors=factors)))
 
 

@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class ValueProof(ValueFunctions):
     def guard(self, batch: Batch) -> SlackGuard:
         return SlackGuard(self, batch)
 
-    def writers(self, batch: Batch, own: Accounts) -> tuple[Writer, Writer]:
+    def writers(self, batch: Batch, own: SlackState) -> tuple[Writer, Writer]:
         """Two calls, which write V at the batch's states to `own.values`, and Q at its inputs to
         `own.q`. A proof may bind its kernels instead, which halves the cost for one episode."""
         states, steps, inputs = batch.states, batch.steps, batch.inputs[:, None]
@@ -40,6 +40,14 @@ class ValueProof(ValueFunctions):
 
         return write_values, write_q
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, since bound kernels and cvxpy's programs cannot be copied."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
     def best_controls(self, states: Floats, steps: Ints) -> Floats:
         inputs, lost = self.controls(states, steps), self.values(states, steps) == 0
         if lost.any():
@@ -51,7 +59,7 @@ class ValueProof(ValueFunctions):
         return BestEffort(self)
 
 
-class Accounts(NamedTuple):
+class SlackState(NamedTuple):
     slack: Floats
     values: Floats
     enough: Floats  # The least Q that the row may accept.
@@ -64,11 +72,11 @@ class SlackGuard(Guard):
         self._proof, self._batch, self._task = proof, batch, proof.problem.task
         self._search, count = Search(proof.problem.system.inputs), len(batch.x)
         slack, values, enough, q = np.zeros((4, count))
-        self._accounts = Accounts(slack, values, enough, q, np.zeros(count, dtype=np.bool_))
+        self._state = SlackState(slack, values, enough, q, np.zeros(count, dtype=np.bool_))
         self._bind()
 
     def _bind(self) -> None:
-        batch, own = self._batch, self._accounts
+        batch, own = self._batch, self._state
         self.slack = own.slack
         self._set_thresholds = bind_arguments(
             _thresholds, own, batch.steps, self._task.horizon, batch.pending
@@ -82,13 +90,13 @@ class SlackGuard(Guard):
         return values
 
     def margins(self, live: Bools, inputs: Floats) -> Floats:
-        states, steps, own = self._batch.states, self._batch.steps, self._accounts
+        states, steps, own = self._batch.states, self._batch.steps, self._state
         own.values[...] = self._proof.values(states, steps)
         _thresholds(own, steps, self._task.horizon, live)
         return self._proof.q_values(states, steps, inputs) - own.enough[:, None]
 
     def commit(self) -> None:
-        proof, batch, own = self._proof, self._batch, self._accounts
+        proof, batch, own = self._proof, self._batch, self._state
         self._write_values()
         if self._set_thresholds():
             batch.end_decided(self._task)
@@ -112,7 +120,7 @@ class SlackGuard(Guard):
 
 
 @lean_kernel
-def _thresholds(own: Accounts, steps: Ints, horizon: int, live: Bools) -> bool:
+def _thresholds(own: SlackState, steps: Ints, horizon: int, live: Bools) -> bool:
     """Fill `enough`. True if a live row's value is 0 or 1, so that its task may have ended."""
     may_have_ended = False
     for row in range(len(live)):
@@ -123,7 +131,7 @@ def _thresholds(own: Accounts, steps: Ints, horizon: int, live: Bools) -> bool:
 
 
 @lean_kernel
-def _charge(own: Accounts) -> int:
+def _charge(own: SlackState) -> int:
     """Let each refused row pass if its Q is enough. Returns how many stay refused."""
     refused = 0
     for row in range(len(own.q)):

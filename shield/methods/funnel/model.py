@@ -121,7 +121,7 @@ class _Deviation(NamedTuple):
     def of(cls, problem: Problem, rows: Rows) -> _Deviation:
         system = problem.system
         n, size = system.state_dimension, system.state_dimension + system.input_dimension
-        mean = np.sum([factor.vertices.mean(axis=0) for factor in system.factors], axis=0)
+        mean = np.sum([factor.mean for factor in system.factors], axis=0)
         regulator = Regulator.of(problem, mean[:, :n], mean[:, n:-1])
         gain, scale = regulator.gain(), regulator.scale[:n]
         responses, spans = spaced_responses(
@@ -137,7 +137,7 @@ class _Deviation(NamedTuple):
         to_scaled[:-1, -1] = -rows.origin[:size] / regulator.scale
         from_scaled = np.linalg.inv(to_scaled)
         scaled = [
-            (factor.vertices - factor.vertices.mean(axis=0)) @ from_scaled / scale[:, None]
+            (factor.vertices - factor.mean) @ from_scaled / scale[:, None]
             for factor in system.factors
         ]
         scaled_gap = system.gap * np.diag(from_scaled) / scale[:, None]

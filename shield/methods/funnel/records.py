@@ -10,60 +10,59 @@ from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_count, as_probability
 from shield.core.proof import Record
-from shield.core.records import stored_array
+from shield.core.records import stored_array, stored_fields
 from shield.methods.funnel.check import Funnel
 from shield.methods.funnel.planner import Planner
 from shield.methods.funnel.steering import BackupControllers, Roadmap
 from shield.plans.starts import Starts
 
-# The stored name of each field, in order, with its shape. A word names a size that must agree
-# wherever it stands. "i" marks integers, and "x" floats that may be infinite.
+# The stored name of each field, in order, as `stored_fields` reads it.
 _LAYOUT = {
     "funnel": {
-        "nominal": "f n columns",
-        "gain": "f m n",
-        "matrix": "f rows size",
-        "limits": "x two rows",
-        "origin": "f rows",
+        "nominal": "finite n columns",
+        "gain": "finite m n",
+        "matrix": "finite rows size",
+        "limits": "unbounded 2 rows",
+        "origin": "finite rows",
         "state_rows": "count",
-        "faces": "i faces two",
-        "face_limits": "f faces",
-        "obstacles": "i obstacles",
-        "goals": "x goals two n",
+        "faces": "integer faces 2",
+        "face_limits": "finite faces",
+        "obstacles": "integer obstacles",
+        "goals": "unbounded goals 2 n",
         "horizon": "count",
         "hold_from": "count",
         "must_reach": "flag",
-        "choices": "f m choices",
-        "rounding": "f m",
-        "cast": "f m",
-        "weights": "f channels rows",
-        "margins": "x rungs lags two rows",
+        "choices": "finite m choices",
+        "rounding": "finite m",
+        "cast": "finite m",
+        "weights": "finite channels rows",
+        "margins": "unbounded rungs lags 2 rows",
         "block": "count",
-        "memory": "f rows_and_norm memory",
-        "recent": "f rows_and_norm channels",
-        "norm": "f n n",
-        "resting_points": "f nodes size",
-        "resting_radii": "f rungs nodes",
-        "resting_errors": "f rungs nodes channels",
+        "memory": "finite rows_and_norm memory",
+        "recent": "finite rows_and_norm channels",
+        "norm": "finite n n",
+        "resting_points": "finite nodes size",
+        "resting_radii": "finite rungs nodes",
+        "resting_errors": "finite rungs nodes channels",
     },
     "roadmap": {
-        "places": "f places nodes",
-        "clearance": "f nodes",
-        "following": "i nodes",
-        "last": "i nodes",
+        "places": "finite places nodes",
+        "clearance": "finite nodes",
+        "following": "integer nodes",
+        "last": "integer nodes",
     },
     "styles": {
-        "gains": "f styles m n",
-        "locators": "f styles places n_and_1",
-        "leads": "f styles three",
-        "snaps": "f styles",
+        "gains": "finite styles m n",
+        "locators": "finite styles places n_and_1",
+        "leads": "finite styles 3",
+        "snaps": "finite styles",
     },
     "starts": {
-        "boxes": "f boxes two n",
-        "gains": "f boxes m n",
-        "plans": "f start_lags size",
-        "first": "i ends",
-        "rests": "i boxes",
+        "boxes": "finite boxes 2 n",
+        "gains": "finite boxes m n",
+        "plans": "finite start_lags size",
+        "first": "integer ends",
+        "rests": "integer boxes",
     },
 }
 
@@ -79,10 +78,9 @@ def read_record(problem: Problem, record: Record) -> tuple[float, Planner, Float
     n, m = problem.system.state_dimension, problem.system.input_dimension
     bounds = stored_array(record, "bounds", np.float64, (None,), (0, 1))
     sizes = {"n": n, "m": m, "size": n + m, "columns": n + m + 1, "n_and_1": n + 1}
-    sizes |= {"two": 2, "three": 3, "rungs": len(bounds)}
+    sizes |= {"rungs": len(bounds)}
     funnel, roadmap, controllers, starts = (
-        [_field(record[part], name, layout, sizes) for name, layout in fields.items()]
-        for part, fields in _LAYOUT.items()
+        stored_fields(record[part], fields, sizes).values() for part, fields in _LAYOUT.items()
     )
     longest = as_count(record["longest"], "longest", most=problem.task.horizon)
     planner = Planner(
@@ -102,21 +100,6 @@ def read_record(problem: Problem, record: Record) -> tuple[float, Planner, Float
         start_rung,
         dict(record["witnesses"]),
     )
-
-
-def _field(record: Record, name: str, layout: str, sizes: dict[str, int]) -> Any:
-    kind, *words = layout.split()
-    if not words:
-        return (
-            bool(record[name])
-            if kind == "flag"
-            else as_count(record[name], name, least=0, most=2**31)
-        )
-    shape = tuple(sizes.get(word) for word in words)
-    within = (-np.inf, np.inf) if kind == "x" else None
-    array = stored_array(record, name, np.int64 if kind == "i" else np.float64, shape, within)
-    sizes.update(zip(words, array.shape, strict=True))
-    return array
 
 
 def _is_consistent(planner: Planner, sizes: dict[str, int]) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -219,10 +219,6 @@ class IntervalProof(ValueProof):
             stored_array(record, "values", np.float64, (horizon, len(targets)), (0, 1)),
             as_count(record.get("transitions"), "transitions", least=0),
         )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Without what is cached: the cvxpy program holds a lock.
-        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
 
 def _boxes(record: Record, name: str, count: int | None, dimension: int) -> Floats:

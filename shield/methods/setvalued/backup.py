@@ -19,10 +19,10 @@ from shield.core.cells import CELLS, STRIDE, CellIndex, best_cell, locate
 from shield.core.compiled import inner, kernel, lean_kernel, subroutine
 from shield.core.enclosure import HIGH, LOW, Enclosure, enclose_under, start_from
 from shield.methods.setvalued.candidate_inputs import CandidateInputs
-from shield.methods.setvalued.cover import MASS_BITS, ONE
 from shield.methods.setvalued.formulas import cells_met, closed_span
-from shield.methods.setvalued.memo import Memo
+from shield.methods.setvalued.memo import EnclosureCache
 from shield.methods.setvalued.model import Model
+from shield.methods.setvalued.noise_boxes import MASS_BITS, ONE
 from shield.methods.setvalued.ranges import (
     BOXES,
     FIRST,
@@ -48,7 +48,7 @@ class Update(NamedTuple):
     stale: Ints32  # The same of 1 where no value is new and 0 elsewhere, or empty.
     enough: int
     least: int  # A lower Q counts as 0.
-    turn: int  # Moves the cells that try the coarse inputs in any case.
+    turn: int  # Rotates which cells try all the coarse inputs.
     cells: Ints
     values: Ints32
     policy: Policy
@@ -104,7 +104,9 @@ def _successors(
 
 
 @inner
-def _recall(enclosure: Enclosure | None, memo: Memo, cell: int, row: int, reach: Floats) -> bool:
+def _recall(
+    enclosure: Enclosure | None, memo: EnclosureCache, cell: int, row: int, reach: Floats
+) -> bool:
     """Copy the cell's successors under the input of this `row`, if they are kept."""
     if enclosure is None:
         return False
@@ -117,7 +119,9 @@ def _recall(enclosure: Enclosure | None, memo: Memo, cell: int, row: int, reach:
 
 
 @inner
-def _keep(enclosure: Enclosure | None, memo: Memo, cell: int, row: int, reach: Floats) -> None:
+def _keep(
+    enclosure: Enclosure | None, memo: EnclosureCache, cell: int, row: int, reach: Floats
+) -> None:
     if enclosure is None:
         return
     if len(memo.slots):
@@ -206,7 +210,12 @@ def scratch(dimension: int, count: int, width: int) -> Space:
 
 @kernel
 def back_up(
-    model: Model, candidates: CandidateInputs, memo: Memo, update: Update, start: int, stop: int
+    model: Model,
+    candidates: CandidateInputs,
+    memo: EnclosureCache,
+    update: Update,
+    start: int,
+    stop: int,
 ) -> tuple[int, int, int]:
     """Raise the values of some of the cells to the best Q found, and write its input.
 

@@ -11,7 +11,10 @@ from safe_envs.model.choices import Choices
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
+from safe_envs.support.errors import InputError
 from shield.core.lattice import input_lattice
+from shield.core.proof import Record
+from shield.core.records import stored_array
 from shield.methods.setvalued.formulas import input_gains
 
 _MOST, _MOST_PER_AXIS = 4096, 129
@@ -75,3 +78,10 @@ def _neighbours(points: Ints, gaps: Ints, spacing: Ints) -> Ints:
             for moved in (points - stride * unit, points + stride * unit):
                 columns.append(np.ravel_multi_index(tuple(moved.T), tuple(gaps + 1), mode="clip"))
     return np.stack(columns, axis=1)
+
+
+def stored_inputs(problem: Problem, record: Record) -> Floats:
+    inputs = stored_array(record, "inputs", np.float64, (None, problem.system.input_dimension))
+    if not problem.system.inputs.contains(inputs).all():
+        raise InputError("the policy holds an input that is not admissible")
+    return np.asarray(inputs)

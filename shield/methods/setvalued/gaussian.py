@@ -11,11 +11,17 @@ from safe_envs.model.noise import Gaussian
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import as_count
 from shield.core.proof import ROUNDING, Record
-from shield.core.records import stored_array
+from shield.core.records import stored_fields
 from shield.methods.setvalued.cuts import CutPlan
 
 _REACH = 6.0  # In standard deviations; 2e-9 of the mass lies beyond it on each axis.
 _BLOCKS, _FIRST_SLAB, _GROWTH = 2**27, 16, 3.0
+_LAYOUT = {
+    "mean": "finite n",
+    "factor": "finite n rank",
+    "z_low": "finite pieces rank",
+    "z_high": "finite pieces rank",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,16 +83,13 @@ class GaussianPieces:
         return np.asarray(np.maximum(ndtr(self.z_high) - ndtr(self.z_low) - 1e-14, 0).prod(axis=1))
 
     def record(self) -> Record:
-        noise = {"kind": "gaussian", "mean": self.mean, "factor": self.factor}
-        return {**noise, "z_low": self.z_low, "z_high": self.z_high}
+        return {"kind": "gaussian", **{name: getattr(self, name) for name in _LAYOUT}}
 
     @classmethod
     def from_record(cls, record: Record, dimension: int) -> GaussianPieces:
-        factor = stored_array(record, "factor", np.float64, (dimension, None))
-        low = stored_array(record, "z_low", np.float64, (None, factor.shape[1]))
-        as_count(len(low), "the number of pieces")
-        high = stored_array(record, "z_high", np.float64, low.shape)
-        return cls(stored_array(record, "mean", np.float64, (dimension,)), factor, low, high)
+        pieces = cls(**stored_fields(record, _LAYOUT, {"n": dimension}))
+        as_count(len(pieces.z_low), "the number of pieces")
+        return pieces
 
 
 def _factor(noise: Gaussian) -> tuple[Floats, list[int]]:

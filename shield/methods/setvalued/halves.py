@@ -16,17 +16,17 @@ from safe_envs.support.arrays import Ints
 from safe_envs.support.errors import InputError
 from shield.core.proof import Record
 from shield.core.records import stored_array
-from shield.methods.setvalued.cover import MASS_BITS, Cover
+from shield.methods.setvalued.noise_boxes import MASS_BITS, NoiseBoxes
 from shield.methods.setvalued.tree import SampleTree
 
 
 @dataclass(frozen=True, eq=False)
-class Halves:
+class SplitShares:
     """`shares[i]` is at most node `i`'s share of its parent's mass, or of 1 for the root."""
 
     shares: Ints  # In units of 2^-MASS_BITS.
     source: SampleTree
-    beside: Cover  # Of the same noise. It is tighter in the tails, and the better bound is used.
+    beside: NoiseBoxes  # Of the same noise, and tighter in the tails. The better bound is used.
 
     @property
     def risk(self) -> float:
@@ -51,10 +51,10 @@ class Halves:
         return {"kind": "halves", "shares": self.shares, **inner}
 
     @classmethod
-    def from_record(cls, record: Record, dimension: int) -> Halves:
+    def from_record(cls, record: Record, dimension: int) -> SplitShares:
         source = record.get("source")
         tree = SampleTree.from_record(source if isinstance(source, dict) else {}, dimension)
         shares = stored_array(record, "shares", np.int64, tree.blocks.shape, (0, 2**MASS_BITS))
         if (shares[1::2] + shares[2::2] > 2**MASS_BITS).any():
             raise InputError("the shares of a noise box's halves add up to more than 1")
-        return cls(shares, tree, Cover.from_record(record.get("beside", {}), dimension))
+        return cls(shares, tree, NoiseBoxes.from_record(record.get("beside", {}), dimension))

@@ -16,10 +16,10 @@ from shield.core.work import in_parallel, tracked
 from shield.methods.setvalued.backup import Policy, Update, back_up
 from shield.methods.setvalued.budget import Budget
 from shield.methods.setvalued.candidate_inputs import CandidateInputs
-from shield.methods.setvalued.cover import MASS_BITS, ONE
 from shield.methods.setvalued.frontier import Frontier
-from shield.methods.setvalued.memo import Memo
+from shield.methods.setvalued.memo import EnclosureCache
 from shield.methods.setvalued.model import Model
+from shield.methods.setvalued.noise_boxes import MASS_BITS, ONE
 from shield.methods.setvalued.smoothing import Smoothing
 from shield.methods.setvalued.timeline import WHOLE, Timeline
 
@@ -28,13 +28,13 @@ _CHUNK_BOXES, _CHUNK_CELLS = 2**16, 2**12
 _LEVELLING = 0.02  # As a share of the mass that each step loses anyway.
 _NEARLY_ALL = 1e-3  # What a formula plant's reach task may give up, so that most cells are final.
 _SETTLING = 1e-4  # About what the bound may lose where one table serves many steps.
-_DEAR_REST = 2e9  # Work for which it is tried on a short horizon too.
+_SETTLING_WORK = 2e9  # With more work left than this, a short horizon may share a table too.
 _FIRST_SETTLING, _RETRY = 16, 1.5  # Steps before the first try, and their growth to the next.
-# Work is dear from this many cells times steps times boxes, with ten boxes for each try's own cost.
-# A reach task then drops values below `_LEAST`, and looks again only where values have risen: by
-# the share `_NEWS`, over the whole horizon, of the chance of failure.
-_DEAR, _LEAST, _NEWS = 2e7, 0.01, 0.15
-_LIGHT_LEAST, _LIGHT_NEWS = 0.1, 4.0  # Where even that would not fit the budget.
+_LARGE_WORK = 2e7  # Cells times steps times boxes, with ten boxes added for each try's own cost.
+# To save work on a large reach task, values below `_LEAST` count as 0, and a cell is solved again
+# only if a successor's value has risen by `_RISE / horizon` of its chance of failure.
+_LEAST, _RISE = 0.01, 0.15
+_LIGHT_LEAST, _LIGHT_RISE = 0.1, 4.0  # Where even that would not fit the budget.
 # The least work that a step counts for, and each of its cells: the second also limits memory.
 _STEP_WORK, _CELL_WORK = 1e5, 150
 
@@ -61,18 +61,18 @@ class Iteration:
         self._smoothing, self._model, self._candidates = smoothing, model, candidates
         self._boxes, self._lost = len(model.masses) - 1, 1 - int(model.masses[0]) / WHOLE
         task, is_formula = problem.task, model.enclosure is not None
-        is_large = grid.size * task.horizon * (self._boxes + 10) > _DEAR
+        is_large = grid.size * task.horizon * (self._boxes + 10) > _LARGE_WORK
         is_dear = is_large and (self._boxes > 1 or is_formula)
         wanted = True, is_formula or is_dear, is_dear and task.ends_at_goal
         self._tables = [np.zeros(model.table_size * each, dtype=np.int32) for each in wanted]
-        least, news = (_LIGHT_LEAST, _LIGHT_NEWS) if is_light else (_LEAST, _NEWS)
+        least, rise = (_LIGHT_LEAST, _LIGHT_RISE) if is_light else (_LEAST, _RISE)
         self._least, self._turns = int(ONE * least * wanted[2]), itertools.count()
-        self._news = min(news / task.horizon, 0.15)
+        self._least_rise = min(rise / task.horizon, 0.15)
         self._fixed_work = _STEP_WORK + smoothing.work + sum(map(len, self._tables))
         self._prices = model.prices
-        self._memo = Memo.of(grid, candidates, self._prices[1] * is_formula)
+        self._memo = EnclosureCache.of(grid, candidates, self._prices[1] * is_formula)
         self._frontier = Frontier(problem, grid, model.boxes[0]) if wanted[2] else None
-        self._announced = np.zeros(grid.size, dtype=np.int32)
+        self._propagated = np.zeros(grid.size, dtype=np.int32)
         # Giving up this much makes nearly flat regions exactly flat, and so nearly free.
         levelling = _LEVELLING * self._lost + min(1e-6, 10 * _SETTLING / task.horizon)
         self._levelling = int(ONE * levelling) if self._boxes > 1 and not task.ends_at_goal else 0
@@ -130,7 +130,7 @@ class Iteration:
                 kept = last.values if is_reaching else np.zeros_like(last.values)
                 rows.append(_Row(kept, last.policy, left))
                 return
-            is_worth_settling = left >= LONG or (pace * left > _DEAR_REST and not is_reaching)
+            is_worth_settling = left >= LONG or (pace * left > _SETTLING_WORK and not is_reaching)
             is_due = done >= next_try and left >= 2 * done and is_worth_settling
             if is_due and (ratio := _steady_ratio(last.values, rows[-2].values, left)):
                 if settled := self._settled(last, cells, ratio, done):
@@ -158,8 +158,8 @@ class Iteration:
             enough = int(ONE * (1 - self._lost - _NEARLY_ALL / horizon) ** (done + 1))
             cells = cells[last.values[cells] < enough]
         if self._frontier:
-            is_news = last.values - self._announced > (ONE - last.values) * self._news
-            self._announced[is_news] = last.values[is_news]
+            is_news = last.values - self._propagated > (ONE - last.values) * self._least_rise
+            self._propagated[is_news] = last.values[is_news]
             self._model.fill(self._tables[2], (~is_news).astype(np.int32))
             cells = self._frontier.near(is_news, cells)
         return self._backed_up(last, cells, last.values.copy(), enough)

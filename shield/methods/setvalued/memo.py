@@ -16,13 +16,13 @@ _WORTHWHILE = 150  # The work of one enclosure.
 _BYTES, _SPARE_SLOTS = 2e8, 24
 
 
-class Memo(NamedTuple):
+class EnclosureCache(NamedTuple):
     slots: Ints  # For each input; or empty, to keep nothing. Inputs may share a slot.
     owners: NDArray[np.uint16]  # (cell, slot): one more than the input that is kept there, or 0.
     successors: Floats  # (cell, slot, side, axis). The first is NaN if they may be undefined.
 
     @classmethod
-    def of(cls, grid: Grid, candidates: CandidateInputs, price: int) -> Memo:
+    def of(cls, grid: Grid, candidates: CandidateInputs, price: int) -> EnclosureCache:
         count, coarse, axes = len(candidates.inputs), candidates.coarse, len(grid.shape)
         fitting = int(min(_BYTES, memory_budget() / 4) / (grid.size * (16 * axes + 2)))
         width = min(count, len(coarse) + _SPARE_SLOTS, fitting) * (price >= _WORTHWHILE)

@@ -15,8 +15,8 @@ from shield.core.enclosure import Enclosure
 from shield.core.grid import Grid, strides
 from shield.core.proof import ROUNDING, cast_margin
 from shield.methods.setvalued.budget import BOX_WORK, enclosing_work
-from shield.methods.setvalued.cover import Cover
 from shield.methods.setvalued.formulas import padded_disturbance, successor_widths
+from shield.methods.setvalued.noise_boxes import NoiseBoxes
 from shield.methods.setvalued.ranges import LEVEL_STRIDE, TOP_LEVEL, fill_table
 
 # Past this size a table gets fewer levels, and a wide box takes more reads.
@@ -39,7 +39,7 @@ class Model(NamedTuple):
         cls,
         problem: Problem,
         grid: Grid,
-        cover: Cover,
+        cover: NoiseBoxes,
         splits: tuple[int, ...],
         tables: int,
         is_for_solving: bool = False,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,19 +12,19 @@ import numpy as np
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints, Ints32
-from safe_envs.support.errors import InputError
 from shield.core.batch import Batch
 from shield.core.cells import values_at
 from shield.core.compiled import bind_arguments, partial
 from shield.core.grid import Grid
 from shield.core.proof import Record
 from shield.core.records import stored_array, stored_list
-from shield.core.slack.guard import Accounts, ValueProof, Writer
+from shield.core.slack.guard import SlackState, ValueProof, Writer
 from shield.methods.setvalued.backup import Policy, Space, controls_at, q_at_states, scratch
-from shield.methods.setvalued.cover import ONE, Cover
+from shield.methods.setvalued.candidate_inputs import stored_inputs
 from shield.methods.setvalued.formulas import at_least_values, stored_splits
-from shield.methods.setvalued.halves import Halves
+from shield.methods.setvalued.halves import SplitShares
 from shield.methods.setvalued.model import Model
+from shield.methods.setvalued.noise_boxes import ONE, NoiseBoxes
 from shield.methods.setvalued.smoothing import Smoothing
 from shield.methods.setvalued.steps import StepsProof
 from shield.methods.setvalued.timeline import Timeline
@@ -44,8 +44,8 @@ class SetValuedProof(ValueProof):
 
     problem: Problem
     grid: Grid
-    smoothing: tuple[Cover | Halves, ...]
-    cover: Cover
+    smoothing: tuple[NoiseBoxes | SplitShares, ...]
+    cover: NoiseBoxes
     table: Ints32  # In multiples of 1 / ONE, of shape (rows + 1, cells).
     inputs: Floats
     policy: Policy  # Of shape (rows, cells).
@@ -93,7 +93,7 @@ class SetValuedProof(ValueProof):
             q if self._model.enclosure is None else at_least_values(self, q, states, steps, inputs)
         )
 
-    def writers(self, batch: Batch, own: Accounts) -> tuple[Writer, Writer]:
+    def writers(self, batch: Batch, own: SlackState) -> tuple[Writer, Writer]:
         if self.timeline or self._model.enclosure is not None:
             return super().writers(batch, own)
         at, inputs, q = (batch.states, batch.steps), batch.inputs[:, None], own.q[:, None]
@@ -154,9 +154,6 @@ class SetValuedProof(ValueProof):
             tops[step] = model.fill(tables[step], smoothed(following))
         return model, tables, tops
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     def record(self) -> Record:
         return {
             "kind": self.method,
@@ -177,18 +174,16 @@ class SetValuedProof(ValueProof):
         grid = Grid.from_record(record, system.state_dimension)
         *earlier, last = stored_list(record, "covers")
         smoothing = tuple(_smoothing_from(each, len(grid.shape)) for each in earlier)
-        cover = Cover.from_record(last, len(grid.shape))
+        cover = NoiseBoxes.from_record(last, len(grid.shape))
         line = Timeline.from_record(record["timeline"], horizon) if "timeline" in record else None
         rows = len(line.repeats) if line else horizon
         table = stored_array(record, "values", np.int32, (rows + 1, grid.size), (0, ONE))
-        inputs = stored_array(record, "inputs", np.float64, (None, system.input_dimension))
-        if not system.inputs.contains(inputs).all():
-            raise InputError("the policy holds an input that is not admissible")
+        inputs = stored_inputs(problem, record)
         policy = stored_array(record, "policy", np.uint16, (rows, grid.size), (0, len(inputs) - 1))
         splits = stored_splits(problem, record)
         return cls(problem, grid, smoothing, cover, table, inputs, policy, splits, line)
 
 
-def _smoothing_from(record: Any, dimension: int) -> Cover | Halves:
+def _smoothing_from(record: Any, dimension: int) -> NoiseBoxes | SplitShares:
     is_halves = isinstance(record, dict) and str(record.get("kind")) == "halves"
-    return (Halves if is_halves else Cover).from_record(record, dimension)
+    return (SplitShares if is_halves else NoiseBoxes).from_record(record, dimension)

@@ -16,7 +16,7 @@ from safe_envs.support.limits import MAX_CELLS_PER_AXIS, memory_budget
 from shield.core.grid import Grid
 from shield.core.request import GOOD_START
 from shield.methods.setvalued.budget import Budget
-from shield.methods.setvalued.cover import ONE
+from shield.methods.setvalued.noise_boxes import ONE
 from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.sampled import Sampled
 from shield.methods.setvalued.solver import (
@@ -29,7 +29,7 @@ from shield.methods.setvalued.solver import (
 )
 from shield.methods.setvalued.steps import StepsProof, counts_steps
 
-# For all grids together: where `auto` has other methods to try, and where this one was named.
+# The work for all grids together: under `auto`, and where this method was named.
 AUTO_WORK, NAMED_WORK = 1e10, 4e10
 _FIRST_SHARE = 0.65  # Of the work that is left, for a grid that may prove too dear.
 _MOST_SHRINKINGS, _LEAST_SHARE = 3, 0.1  # Of the cells: with fewer, a grid cut short does better.

@@ -9,9 +9,9 @@ import numpy as np
 
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
-from shield.methods.setvalued.cover import Cover, whole_masses
 from shield.methods.setvalued.cuts import CutPlan
-from shield.methods.setvalued.halves import Halves
+from shield.methods.setvalued.halves import SplitShares
+from shield.methods.setvalued.noise_boxes import NoiseBoxes, whole_masses
 from shield.methods.setvalued.tree import SampleTree
 
 # Mass outside the root is lost at every step, so its one claim gets much of the risk. The two
@@ -45,15 +45,15 @@ class Sampled:
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.samples[rng.integers(len(self.samples), size=count)]
 
-    def cover(self, resolution: Floats, halvings: int) -> Cover:
+    def cover(self, resolution: Floats, halvings: int) -> NoiseBoxes:
         plan, tree = self._peeled
-        return Cover.of(tree, resolution, np.array(plan.coarsened(halvings)))
+        return NoiseBoxes.of(tree, resolution, np.array(plan.coarsened(halvings)))
 
-    def halves(self, resolution: Floats) -> Halves:
+    def halves(self, resolution: Floats) -> SplitShares:
         tree = self._even
         # The cover is there for the tails, but on one axis it is the better one throughout.
         halvings = PEELED_HALVINGS if len(resolution) == 1 else _BESIDE_HALVINGS
-        return Halves(whole_masses(tree.shares()), tree, self.cover(resolution, halvings))
+        return SplitShares(whole_masses(tree.shares()), tree, self.cover(resolution, halvings))
 
     @cached_property
     def _peeled(self) -> tuple[CutPlan, SampleTree]:

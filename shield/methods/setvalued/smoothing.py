@@ -21,8 +21,8 @@ from shield.core.compiled import inner, kernel
 from shield.core.grid import Grid, strides
 from shield.core.proof import ROUNDING
 from shield.core.work import in_parallel
-from shield.methods.setvalued.cover import MASS_BITS, Cover
-from shield.methods.setvalued.halves import Halves
+from shield.methods.setvalued.halves import SplitShares
+from shield.methods.setvalued.noise_boxes import MASS_BITS, NoiseBoxes
 
 _MOST = 2**MASS_BITS - 1
 
@@ -39,10 +39,10 @@ class _Rows(NamedTuple):
 class Smoothing:
     """Call with V to get G for a sum of independent terms of noise, or V itself for none."""
 
-    def __init__(self, grid: Grid, terms: Sequence[Cover | Halves]) -> None:
+    def __init__(self, grid: Grid, terms: Sequence[NoiseBoxes | SplitShares]) -> None:
         self._terms = [[_Smoother(grid, term)] for term in terms]
         for ways, term in zip(self._terms, terms, strict=True):
-            ways += [_Smoother(grid, term.beside)] if isinstance(term, Halves) else []
+            ways += [_Smoother(grid, term.beside)] if isinstance(term, SplitShares) else []
 
     def __bool__(self) -> bool:
         return bool(self._terms)
@@ -65,8 +65,8 @@ class _Smoother:
     window that a box needs, and a box's minimum is the least of a few shifted windows.
     """
 
-    def __init__(self, grid: Grid, cover: Cover | Halves) -> None:
-        if isinstance(cover, Cover):
+    def __init__(self, grid: Grid, cover: NoiseBoxes | SplitShares) -> None:
+        if isinstance(cover, NoiseBoxes):
             low, high = cover.low, cover.high
             self._kernel = functools.partial(_add_boxes, cover.masses)
         else:

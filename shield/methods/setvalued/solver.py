@@ -15,12 +15,12 @@ from shield.core.grid import Grid
 from shield.core.proof import Evidence
 from shield.methods.setvalued.budget import BOX_WORK, Budget
 from shield.methods.setvalued.candidate_inputs import candidates_for
-from shield.methods.setvalued.cover import Cover
 from shield.methods.setvalued.formulas import parameter_splits
 from shield.methods.setvalued.gaussian import GaussianPieces
-from shield.methods.setvalued.halves import Halves
+from shield.methods.setvalued.halves import SplitShares
 from shield.methods.setvalued.iteration import LONG, Iteration
 from shield.methods.setvalued.model import Model
+from shield.methods.setvalued.noise_boxes import NoiseBoxes
 from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.sampled import PEELED_HALVINGS, Sampled
 from shield.methods.setvalued.smoothing import Smoothing
@@ -97,7 +97,7 @@ def solve_on(
 def _iterated(
     problem: Problem, grid: Grid, noise: Gaussian | Sampled, is_light: bool, budget: Budget
 ) -> SetValuedProof:
-    smoothing, cover = covers_for(problem, grid, noise)
+    smoothing, cover = noise_boxes_for(problem, grid, noise)
     if is_light and not smoothing and smooths_if_light(problem, grid):
         smoothing, cover = (cover,), _no_noise(grid)
     splits = parameter_splits(problem)
@@ -122,9 +122,9 @@ def _iterated(
     )
 
 
-def covers_for(
+def noise_boxes_for(
     problem: Problem, grid: Grid, noise: Gaussian | Sampled
-) -> tuple[tuple[Cover | Halves, ...], Cover]:
+) -> tuple[tuple[NoiseBoxes | SplitShares, ...], NoiseBoxes]:
     """The covers that suit a grid. Every choice here is sound, so it may depend on the samples."""
     cell, dimension = grid.typical_cell, len(grid.shape)
     if not suits_smoothing(problem, grid, noise.deviation):
@@ -133,7 +133,7 @@ def covers_for(
         is_dear = dimension > 2 and not problem.system.is_linear
         merging = cell * (_DEAR_MERGING if is_dear else _MERGING)
         if isinstance(noise, Gaussian):
-            return (), Cover.of(GaussianPieces.cut(noise, halvings), merging)
+            return (), NoiseBoxes.of(GaussianPieces.cut(noise, halvings), merging)
         return (), noise.cover(merging, halvings)
     last = _no_noise(grid)
     if not isinstance(noise, Gaussian):
@@ -143,11 +143,11 @@ def covers_for(
         pieces = [GaussianPieces.along(noise, axis, *size) for axis, size in sizes]
     else:
         pieces = [GaussianPieces.cut(noise, _SMOOTHING_HALVINGS)]
-    return tuple(Cover.of(each, _MERGING * cell) for each in pieces), last
+    return tuple(NoiseBoxes.of(each, _MERGING * cell) for each in pieces), last
 
 
-def _no_noise(grid: Grid) -> Cover:
-    return Cover.of(GaussianPieces.nothing(len(grid.shape)), grid.typical_cell)
+def _no_noise(grid: Grid) -> NoiseBoxes:
+    return NoiseBoxes.of(GaussianPieces.nothing(len(grid.shape)), grid.typical_cell)
 
 
 def _can_smooth(problem: Problem, grid: Grid) -> bool:
@@ -169,7 +169,7 @@ def direct_work(problem: Problem, grid: Grid, noise: Gaussian | Sampled) -> floa
     """A guess at what narrow noise takes unsmoothed, if each cell meets each box at each step."""
     if counts_steps(problem, noise):
         return 0.0
-    boxes = covers_for(problem, grid, noise)[1].boxes
+    boxes = noise_boxes_for(problem, grid, noise)[1].boxes
     return grid.size * boxes * BOX_WORK * len(grid.shape) * min(problem.task.horizon, _BUSY_STEPS)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from safe_envs.model.noise import Gaussian
 from safe_envs.support.arrays import Floats
 from shield.core.grid import Grid
-from shield.methods.setvalued.cover import ONE
+from shield.methods.setvalued.noise_boxes import ONE
 from shield.methods.setvalued.proof import SetValuedProof
 from shield.methods.setvalued.regridding import grown
 from shield.methods.setvalued.sampled import Sampled

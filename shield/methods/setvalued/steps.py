@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -25,6 +25,7 @@ from shield.core.slack.guard import ValueProof
 from shield.core.work import in_parallel, tracked
 from shield.methods.setvalued import counting
 from shield.methods.setvalued.budget import Budget, enclosing_work
+from shield.methods.setvalued.candidate_inputs import stored_inputs
 from shield.methods.setvalued.counting import Counts, Moves, Stepper
 from shield.methods.setvalued.formulas import (
     at_least_values,
@@ -164,9 +165,6 @@ class StepsProof(ValueProof):
     def _q(self) -> Callable[..., Floats]:
         return partial(counting.q_at_states, self._stepper, self.counts)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     def record(self) -> Record:
         return {
             "kind": self.method,
@@ -184,9 +182,7 @@ class StepsProof(ValueProof):
         if not counts_steps(problem, problem.noise):
             raise InputError("counts of steps prove nothing with noise, or for a linear plant")
         grid = Grid.from_record(record, system.state_dimension)
-        inputs = stored_array(record, "inputs", np.float64, (None, system.input_dimension))
-        if not system.inputs.contains(inputs).all():
-            raise InputError("the policy holds an input that is not admissible")
+        inputs = stored_inputs(problem, record)
         latest, stay = (
             stored_array(record, name, np.int32, (grid.size,), (-1, horizon))
             for name in ("latest", "stay")

@@ -11,7 +11,7 @@ from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError
 from shield.core.proof import Record
 from shield.core.records import stored_array
-from shield.methods.setvalued.cover import MASS_BITS
+from shield.methods.setvalued.noise_boxes import MASS_BITS
 
 WHOLE = 1 << MASS_BITS
 _UNDERFLOW = 1e-280

@@ -11,8 +11,10 @@ from scipy.special import betaincinv
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, as_count
 from shield.core.proof import Record
-from shield.core.records import stored_array
+from shield.core.records import stored_array, stored_fields
 from shield.methods.setvalued.cuts import CutPlan
+
+_LAYOUT = {"low": "finite nodes n", "high": "finite nodes n", "risks": "probability nodes"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +88,8 @@ class SampleTree:
         is_paired = halved == parents[2::2].tolist() and len(set(halved)) == len(halved)
         if not is_paired or (parents >= np.arange(nodes)).any() or -1 in halved:
             raise InputError("the noise boxes do not form a tree")
-        return cls(
-            count,
-            stored_array(record, "low", np.float64, (nodes, dimension)),
-            stored_array(record, "high", np.float64, (nodes, dimension)),
-            blocks,
-            parents,
-            stored_array(record, "risks", np.float64, (nodes,), (0, 1)),
-        )
+        fields = stored_fields(record, _LAYOUT, {"nodes": nodes, "n": dimension})
+        return cls(count, blocks=blocks, parents=parents, **fields)
 
 
 def _split(columns: Floats, axis: int, rank: int) -> tuple[Floats, Any, Floats]:

@@ -10,6 +10,7 @@ from safe_envs.model.choices import InputSet
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
+from shield.core.regulator import Regulator
 from shield.methods.tube.mean_model import MeanModel, bounded_safe_box
 from shield.methods.tube.plans import Plan, input_axes, input_faces, make_plan, support
 
@@ -17,7 +18,6 @@ _INPUT_PRICES = (0.01, 0.3, 3.0, 30.0)  # Of the scaled input against the scaled
 _SHRINKS = (0.5, 0.25, 0.1)
 _SLAB, _MOST_AXES_NARROWED = 0.4, 6
 _MOST_CORNERS = 16
-_RICCATI_STEPS = 200
 
 
 def candidate_plans(model: MeanModel) -> list[Plan]:
@@ -100,21 +100,17 @@ def _steady_input(model: MeanModel, state: Floats, box: Box) -> Floats:
 
 
 def _lqr_gains(model: MeanModel, box: Box) -> Iterator[Floats]:
-    """First gains of finite-horizon LQR, which exist even if the plant cannot be stabilised."""
+    """In units of the box and of the axes of the input set, which may be flat."""
     system = model.problem.system
     A, B, _ = system.split(model.mean)
     axes = input_axes(system.inputs)
-    A, B = A * box.radius / box.radius[:, None], B @ axes / box.radius[:, None]
+    n, radius = len(A), box.radius[:, None]
+    scale = np.ones(n + axes.shape[1])
+    regulator = Regulator(
+        A * box.radius / radius, B @ axes / radius, scale, model.problem.task.horizon
+    )
     for price in _INPUT_PRICES:
-        cost: Floats = np.eye(len(A))
-        gain: Floats = np.zeros(B.T.shape)
-        for _ in range(min(model.problem.task.horizon, _RICCATI_STEPS)):
-            curvature = price * np.eye(len(gain)) + B.T @ cost @ B
-            if not np.abs(curvature).max() < 1e12 * price:
-                break
-            gain = np.asarray(-np.linalg.lstsq(curvature, B.T @ cost @ A)[0])
-            loop = A + B @ gain
-            cost = np.eye(len(A)) + price * gain.T @ gain + loop.T @ cost @ loop
+        gain = regulator.gain(np.log(np.where(np.arange(len(scale)) < n, 1.0, price)))
         if gain.any() and np.isfinite(gain).all():
             yield axes @ gain / box.radius
 

@@ -35,18 +35,13 @@ class MeanModel:
         system = problem.system
         self.problem = problem
         self.outer = bounded_safe_box(problem, _FARTHEST)
-        self.mean = np.zeros_like(system.gap)
+        self.mean = np.sum([factor.mean for factor in system.factors], axis=0)
+        magnitude = np.sum([np.abs(each.vertices).max(axis=0) for each in system.factors], axis=0)
         self.spreads: list[Spread] = []
-        magnitude = np.zeros_like(system.gap)
         for index, factor in enumerate(system.factors):
-            vertices = factor.vertices
-            varies = (vertices != vertices[0]).any(axis=0)
-            mean = np.where(varies, vertices.mean(axis=0), vertices[0])
-            self.mean += mean
-            magnitude += np.abs(vertices).max(axis=0)
-            rows = np.flatnonzero(varies.any(axis=1))
-            if len(rows):
-                self.spreads.append(Spread(index, rows, vertices[:, rows] - mean[rows]))
+            deviations = factor.vertices - factor.mean
+            if len(rows := np.flatnonzero(deviations.any(axis=(0, 2)))):
+                self.spreads.append(Spread(index, rows, deviations[:, rows]))
         inputs = system.inputs.bounding_box.extent
         self.input_gain = system.split(magnitude)[1]
         self.cast_error = cast_margin(problem, magnitude)

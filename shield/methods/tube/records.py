@@ -9,23 +9,40 @@ import numpy as np
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.errors import InputError, as_count
+from shield.core.noise_source import EXACT
 from shield.core.proof import Record
-from shield.core.records import stored_array, stored_list
+from shield.core.records import stored_array, stored_fields, stored_list
 from shield.methods.tube.plans import Plan
 from shield.methods.tube.tubes import Tube
 
+_PLAN = {
+    "u0": "finite m",
+    "gain": "finite m n",
+    "normals": "finite faces n",
+    "offsets": "finite faces",
+}
+_BOX = {"low": "finite n", "high": "finite n"}
+_TUBE = {
+    "directions": "finite 2 length_and_1 faces n",
+    "v_edges": "finite 2 length faces",
+    "q_edges": "finite 2 length faces",
+    "steps": "positive 2 length faces",
+    "tables": "probability 2 length faces nodes",
+    "references": "finite length faces factors 4",
+    "sources": "index 2 length faces",
+    "lattices": "finite 2 length faces 3",
+}
+_GAUSSIAN = {"mean": "finite n", "covariance": "finite n n"}
+_SAMPLED = {
+    "levels": "probability ranks",
+    "axes": "finite axes n",
+    "quantiles": "finite axes ranks",
+}
+
 
 def tube_record(tube: Tube) -> Record:
-    plan = tube.plan
-    law = {"u0": plan.u0, "gain": plan.gain, "normals": plan.normals, "offsets": plan.offsets}
-    terms: Record = {
-        "directions": tube.directions,
-        "v_edges": tube.v_edges,
-        "q_edges": tube.q_edges,
-    }
-    terms |= {"steps": tube.steps, "tables": tube.tables, "references": tube.references}
-    terms |= {"sources": tube.sources, "lattices": tube.lattices}
-    return {**law, **terms, "low": plan.box.low, "high": plan.box.high}
+    parts = (tube.plan, _PLAN), (tube, _TUBE), (tube.plan.box, _BOX)
+    return {name: getattr(part, name) for part, layout in parts for name in layout}
 
 
 def read_tubes(problem: Problem, record: Any) -> list[Tube]:
@@ -36,57 +53,32 @@ def read_tubes(problem: Problem, record: Any) -> list[Tube]:
 
 
 def read_noise(problem: Problem, record: Any, tubes: list[Tube]) -> Record:
-    size = problem.system.state_dimension
-    noise = {name: _floats(record, name, (size,)) for name in ("low", "high")}
+    sizes = {"n": problem.system.state_dimension}
+    noise = stored_fields(record, _BOX, sizes)
     if (noise["low"] > noise["high"]).any():
         raise InputError("the noise's box is empty")
-    if isinstance(record.get("samples"), str) and record["samples"] == "exact":
-        mean = _floats(record, "mean", (size,))
-        covariance = _floats(record, "covariance", (size, size))
-        return {**noise, "samples": "exact", "mean": mean, "covariance": covariance}
+    if isinstance(record.get("samples"), str) and record["samples"] == EXACT:
+        return noise | {"samples": EXACT} | stored_fields(record, _GAUSSIAN, sizes)
     for name in ("samples", "directions"):
         noise[name] = as_count(record.get(name), name, most=2**62)
-    ranks = stored_array(record, "ranks", np.int64, (None,), (1, noise["samples"]))
-    axes = _floats(record, "axes", (None, size))
-    if any(tube.sources.max(initial=-1) >= len(axes) for tube in tubes):
+    noise |= stored_fields(record, _SAMPLED, sizes)
+    if any(tube.sources.max(initial=-1) >= sizes["axes"] for tube in tubes):
         raise InputError("sources holds a value out of range")
-    levels = stored_array(record, "levels", np.float64, ranks.shape, (0, 1))
-    quantiles = _floats(record, "quantiles", (len(axes), len(ranks)))
-    return {**noise, "ranks": ranks, "levels": levels, "axes": axes, "quantiles": quantiles}
+    ranks = stored_array(record, "ranks", np.int64, (sizes["ranks"],), (1, noise["samples"]))
+    return noise | {"ranks": ranks}
 
 
 def _read_tube(problem: Problem, record: Any) -> Tube:
     system = problem.system
-    size, inputs = system.state_dimension, system.input_dimension
-    tables = stored_array(record, "tables", np.float64, (2, None, None, None), (0, 1))
-    _, length, faces, nodes = tables.shape
-    if length > problem.task.horizon or faces == 0 or nodes == 0:
-        raise InputError(f"tables has the impossible shape {tables.shape}")
-    terms = (2, length, faces)
-    references = _floats(record, "references", (length, faces, len(system.factors), 4))
+    sizes = {"n": system.state_dimension, "m": system.input_dimension}
+    sizes["factors"] = len(system.factors)
+    law, box, terms = (stored_fields(record, each, sizes) for each in (_PLAN, _BOX, _TUBE))
+    tube = Tube(Plan(box=Box(**box), **law), **terms)
+    fits = sizes["length_and_1"] - 1 == sizes["length"] <= problem.task.horizon
+    if not (fits and sizes["faces"] and sizes["nodes"]):
+        raise InputError(f"tables has the impossible shape {tube.tables.shape}")
     counts = np.array([[len(factor.vertices)] for factor in system.factors])
-    vertices, weights = references[..., :2], references[..., 2:]
-    if (references < 0).any() or (vertices >= counts).any() or (weights > 1).any():
+    vertices, weights = tube.references[..., :2], tube.references[..., 2:]
+    if (tube.references < 0).any() or (vertices >= counts).any() or (weights > 1).any():
         raise InputError("references holds a value out of range")
-    plan = Plan(
-        _floats(record, "u0", (inputs,)),
-        _floats(record, "gain", (inputs, size)),
-        Box(_floats(record, "low", (size,)), _floats(record, "high", (size,))),
-        _floats(record, "normals", (faces, size)),
-        _floats(record, "offsets", (faces,)),
-    )
-    return Tube(
-        plan,
-        _floats(record, "directions", (2, length + 1, faces, size)),
-        _floats(record, "v_edges", terms),
-        _floats(record, "q_edges", terms),
-        stored_array(record, "steps", np.float64, terms, (1e-300, 1e300)),
-        tables,
-        references,
-        stored_array(record, "sources", np.int64, terms, (0, np.inf)),
-        _floats(record, "lattices", (*terms, 3)),
-    )
-
-
-def _floats(record: Any, name: str, shape: tuple[int | None, ...]) -> Any:
-    return stored_array(record, name, np.float64, shape)
+    return tube

@@ -11,7 +11,7 @@ import shield
 from shield.core.cells import CellIndex, values_at
 from shield.core.grid import Grid
 from shield.methods.setvalued import model as model_module
-from shield.methods.setvalued.cover import MASS_BITS, ONE
+from shield.methods.setvalued.noise_boxes import MASS_BITS, ONE
 from shield.methods.setvalued.sampled import Sampled
 from shield.methods.setvalued.smoothing import Smoothing
 from tests import facts, plants

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from safe_envs import Gaussian
-from shield.methods.setvalued.cover import MASS_BITS, Cover
 from shield.methods.setvalued.cuts import CutPlan
 from shield.methods.setvalued.gaussian import GaussianPieces
+from shield.methods.setvalued.noise_boxes import MASS_BITS, NoiseBoxes
 from shield.methods.setvalued.sampled import Sampled
 from shield.methods.setvalued.tree import SampleTree
 from tests.plants import SHAPES
@@ -89,7 +89,7 @@ def test_the_order_of_tied_rows_does_not_bias_the_boxes():
 )
 def test_gaussian_boxes_never_claim_more_than_a_region_holds(covariance):
     noise, rng = Gaussian(covariance, mean=[0.5, -1]), np.random.default_rng(0)
-    cover = Cover.of(GaussianPieces.cut(noise, 1024), np.full(2, 0.05))
+    cover = NoiseBoxes.of(GaussianPieces.cut(noise, 1024), np.full(2, 0.05))
     draws = noise.sample(rng, 100_000)
     assert 0 <= cover.lost < 1e-6
     for normal in rng.standard_normal((20, 2)):

@@ -26,7 +26,7 @@ def whole_masses(masses: Floats) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Cover:
+class NoiseBoxes:
     """Boxes with `E[f(noise)] >= Σ mass · min of f over the box`, for every `f >= 0`.
 
     Box `groups[i]` holds the source's box `i` and takes over its mass; -1 gives that mass up.
@@ -39,7 +39,7 @@ class Cover:
     source: Source
 
     @classmethod
-    def of(cls, source: Source, resolution: Floats, into: Ints | None = None) -> Cover:
+    def of(cls, source: Source, resolution: Floats, into: Ints | None = None) -> NoiseBoxes:
         """Merge each box `into` a larger one, then those whose sides agree within `resolution`."""
         masses = whole_masses(source.masses())
         kept = np.flatnonzero(masses > 0) if masses.any() else np.zeros(1, dtype=np.int64)
@@ -77,7 +77,7 @@ class Cover:
         return {**boxes, "groups": self.groups, "source": self.source.record()}
 
     @classmethod
-    def from_record(cls, record: Record, dimension: int) -> Cover:
+    def from_record(cls, record: Record, dimension: int) -> NoiseBoxes:
         masses = stored_array(record, "masses", np.int64, (None,), (0, 2**MASS_BITS))
         low, high = (
             stored_array(record, side, np.float64, (len(masses), dimension))
