@@ -366,8 +366,9 @@ class ModelledEnv(ForeignEnv):
         model = replace(_built(name), task=self._problem.task, sensor=self._problem.sensor)
         require_certificate_for(model, self._shield.certificate)
         own, task = _built(name), self._problem.task
-        with_goal = replace(own, task=replace(own.task, goal=task.goal))
-        self._keeps_goal = task.ends_at_goal and not difference(own, with_goal)
+        self._keeps_goal = task.ends_at_goal and not difference(
+            own, replace(own, task=replace(own.task, goal=task.goal))
+        )
         super()._attach()
 
     def _note_conversion(self, cause: str) -> None:

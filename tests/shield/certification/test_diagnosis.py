@@ -35,7 +35,7 @@ def bent(start):
 
     system = System.from_function(step, 1, {}, within(0.2))
     task = Task(60, within(1), within(start))
-    return Problem(system, Gaussian([[1e-8]]), task, state_names=["level"])
+    return Problem(system, Gaussian([[0.0]]), task, state_names=["level"])
 
 
 def loose(shrink=1):

@@ -74,7 +74,7 @@ def test_only_our_own_old_files_are_pruned(proven, tmp_path, monkeypatch):
     assert (tmp_path / "cache" / "mine.certificate").exists()
 
 
-@pytest.mark.parametrize("name", ["Acrobot-v1", "LunarLander-v3", "Nothing-v0", "CartPole-v7"])
+@pytest.mark.parametrize("name", ["Taxi-v3", "LunarLander-v3", "Nothing-v0", "CartPole-v7"])
 @pytest.mark.parametrize("make", [shield.make, shield.make_vec])
 def test_an_id_with_no_model_points_to_the_manual(make, name):
     with pytest.raises(InputError, match=r"no model of .*own-plant.md.*CartPole-v1"):

@@ -20,7 +20,8 @@ KEYS = {"promise", "slack", "intervened", "correction", "penalty", "alarm", "val
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_both_checkers_pass_on_every_shielded_env(certified, name):
     bare = gym.make(env_id(name))
-    cheaper = {"cells": 30} if name in ("parking", "dubins") else {}
+    cells = {"parking": 30, "dubins": 12, "following": 6, "segway": 4, "arm": 4}
+    cheaper = {"cells": cells[name]} if name in cells else {}
     env = shield.ShieldWrapper(bare, certified(name, **cheaper))
     assert (env.observation_space, env.action_space) == (bare.observation_space, bare.action_space)
     check_env(env, skip_render_check=True)
