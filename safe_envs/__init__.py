@@ -10,6 +10,7 @@ from safe_envs.model.noise import Gaussian, Sampler, SampleTable
 from safe_envs.model.plants.system import System
 from safe_envs.model.problem import Part, Partition, Problem
 from safe_envs.model.region import Region
+from safe_envs.model.sensor import Sensor
 from safe_envs.model.sets import Box, Polytope
 from safe_envs.model.task import Task
 from safe_envs.support.errors import InputError
@@ -27,6 +28,7 @@ __all__ = [
     "Region",
     "SampleTable",
     "Sampler",
+    "Sensor",
     "System",
     "Task",
     "load",

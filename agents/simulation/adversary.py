@@ -41,7 +41,7 @@ class Adversary:
         self._factors = [factor.mixed(plant.candidates(factor)) for factor in plant.factors]
         self._choices = [_Choice(problem.system, *each) for each in spans_of(plant.factors)]
         self._pushes = pushes_of(problem.system.disturbance)
-        self._errors = [] if problem.sensor is None else pushes_of(problem.sensor)
+        self._errors = pushes_of(problem.readout.error) if problem.readout else []
         self._drift = np.median(problem.noise.sample(np.random.default_rng(0), 1001), axis=0)
 
     def choose(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_envs.model.plants.system import System, per_row
+from safe_envs.model.plants.system import per_row
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
 from safe_envs.support.errors import InputError, unknown
@@ -78,12 +78,10 @@ class EpisodeSampler:
 
     def _errors(self, rng: np.random.Generator) -> Floats:
         problem, size = self._problem, self._block_size
-        if problem.sensor is None:
+        if problem.readout is None:
             return np.zeros((size, 0, problem.system.state_dimension))
-        draw = problem.sensor.sample_corners if self._corners else problem.sensor.sample
-        return draw(rng, size * (problem.task.horizon + 1)).reshape(
-            size, -1, len(problem.sensor.low)
-        )
+        errors = problem.readout.sample(rng, size * (problem.task.horizon + 1), self._corners)
+        return errors.reshape(size, -1, len(problem.readout.C))
 
 
 def read_pins(pins: Any, shape: tuple[int, ...]) -> dict[str, Any]:
@@ -100,11 +98,11 @@ def read_pins(pins: Any, shape: tuple[int, ...]) -> dict[str, Any]:
 
 
 def with_pins(
-    system: System, draws: Draws, pinned: dict[str, Any], rows: Ints, batch_points: Floats
+    problem: Problem, draws: Draws, pinned: dict[str, Any], rows: Ints, batch_points: Floats
 ) -> tuple[Draws, Bools]:
     """The draws for `rows` of a batch as pinned, and whether each is still within the ranges."""
     points, disturbances, starts, noise, errors = draws
-    in_range = np.ones(len(rows), dtype=np.bool_)
+    system, in_range = problem.system, np.ones(len(rows), dtype=np.bool_)
     if "parameters" in pinned:
         everyone = batch_points.copy()
         everyone[rows] = points
@@ -115,6 +113,8 @@ def with_pins(
         in_range &= system.disturbance.contains(disturbances)
     if "state" in pinned:
         starts = system.wrap(pinned["state"][rows])
+        if problem.readout and problem.needs_observer:
+            in_range &= problem.readout.hides_no_more_than(problem.task.initial, starts)
     return Draws(points, disturbances, starts, noise, errors), in_range
 
 

@@ -26,10 +26,11 @@ class Episode:
     def __init__(self, problem: Problem, sampling: str, reward: RewardFunction | None) -> None:
         self._problem, self._reward = problem, checked_reward(reward)
         self._sampler = EpisodeSampler(problem, 1, sampling)
-        self._scales = _by_axis(problem.domain.centre, problem.domain.radius)
+        self._scales = _by_axis(problem.reading_domain.centre, problem.reading_domain.radius)
         self._cost_origin, self._cost_weights = (each.tolist() for each in problem.cost_terms)
         self._tracking = Tracking.of(problem)
-        self.state = self.reading = [0.0] * problem.system.state_dimension
+        self.state, self.reading = [0.0] * problem.system.state_dimension, [0.0] * len(self._scales)
+        self._ends = not problem.task.endless
         self.point, self.steps, self.in_range = problem.system.nominal_point, 0, True
         self._coefficients = problem.system.nominal_coefficients
         self.forget_draws()
@@ -37,6 +38,7 @@ class Episode:
     def forget_draws(self) -> None:
         """Call after seeding, so that the next episode comes from the new seed."""
         self._block: Draws | None = None
+        self._sampler.forget()
 
     def start(self, rng: np.random.Generator, pins: Mapping[str, Any] | None) -> None:
         system = self._problem.system
@@ -50,7 +52,7 @@ class Episode:
         # The first episode is worked out alone, since every reset may bring a seed.
         if pinned or row == 0 or len(draws.points) * self._coefficients.size > _MOST_NUMBERS:
             draws, row = draws.part(slice(row, row + 1)), 0
-            draws, covered = with_pins(system, draws, pinned, _ONLY_ROW, draws.points)
+            draws, covered = with_pins(self._problem, draws, pinned, _ONLY_ROW, draws.points)
             self._coefficients, in_range = (
                 system.plant.coefficients(draws.points)[0],
                 covered.item(),
@@ -60,8 +62,15 @@ class Episode:
                 self._block_coefficients = system.plant.coefficients(draws.points)
             self._coefficients = self._block_coefficients[row]
         self.point, self.steps, self.in_range = draws.points[row], 0, in_range
-        self._pushes, self._errors = draws.disturbances[row] + draws.noise[row], draws.errors[row]
+        self._disturbance = draws.disturbances[row]
+        self._pushes, self._errors = self._disturbance + draws.noise[row], draws.errors[row]
         self._arrive(draws.starts[row])
+
+    def carry_on(self, rng: np.random.Generator) -> None:
+        """Begin the next stretch of an endless task, with the same plant and new noise."""
+        draws = self._sampler.take(rng, 1)
+        self._pushes, self._errors = self._disturbance + draws.noise[0], draws.errors[0]
+        self.steps, self.succeeded = 0, False
 
     def advance(self, inputs: list[float]) -> float:
         """Apply admissible `inputs`, and return the reward. A decided episode does not move."""
@@ -75,11 +84,12 @@ class Episode:
                 own = own_rewards(self._reward, *step).item()
             self.steps += 1
             self._arrive(system.wrap(moved))
+        is_won = self.succeeded and self._ends
         if self._reward is not None:
-            return self.succeeded + own - self.failed
+            return is_won + own - self.failed
         is_squared = problem.cost == "effort"
         used = map(mul, inputs, inputs) if is_squared else map(sub, inputs, self._cost_origin)
-        reward: float = self.succeeded - sum(map(mul, used, self._cost_weights)) - self.failed
+        reward: float = is_won - sum(map(mul, used, self._cost_weights)) - self.failed
         if self._tracking is not None:
             reward += self._tracking.of_one(self.state, self.steps, self.succeeded)
         return reward
@@ -88,7 +98,7 @@ class Episode:
         problem = self._problem
         self.state = self.reading = state.tolist()
         if problem.sensor is not None:
-            self.reading = problem.system.wrap(state + self._errors[self.steps]).tolist()
+            self.reading = problem.readings_of(state, self._errors[self.steps]).tolist()
         self.succeeded, self.failed = problem.task.outcome_of_one(self.state, self.steps)
 
     def observe(self) -> Any:
@@ -97,7 +107,8 @@ class Episode:
         for axis, centre, radius in self._scales:
             scaled = (reading[axis] - centre) / radius
             entries.append(limit if scaled > limit else scaled if scaled > -limit else -limit)
-        entries.append(1 - self.steps / self._problem.task.horizon)
+        if self._ends:
+            entries.append(1 - self.steps / self._problem.task.horizon)
         return np.array(entries, np.float32)
 
 

@@ -43,8 +43,9 @@ class Episodes:
         self._order = order = loop_order(states)
         self.states = np.zeros((count, states), order=order)
         # What agents and shields see. Without a sensor it is the very same array.
-        self.readings = self.states if problem.sensor is None else np.zeros_like(self.states)
-        self._errors = np.zeros((count, 0 if problem.sensor is None else horizon + 1, states))
+        read = problem.reading_domain.dimension
+        self.readings = np.zeros((count, read), order=order) if problem.sensor else self.states
+        self._errors = np.zeros((count, horizon + 1 if problem.sensor else 0, read))
         self.steps = np.zeros(count, dtype=np.int64)
         self.points = np.tile(system.nominal_point, (count, 1))
         shape = count, *system.nominal_coefficients.shape
@@ -71,7 +72,7 @@ class Episodes:
         system = self.problem.system
         pinned = read_pins(pins or {}, self.states.shape)
         draws = self._sampler.take(rng, len(rows))
-        draws, in_range = with_pins(system, draws, pinned, rows, self.points)
+        draws, in_range = with_pins(self.problem, draws, pinned, rows, self.points)
         points, disturbances, starts, noise, errors = draws
         self.coefficients[rows] = system.plant.coefficients(points)
         self.points[rows], self.disturbances[rows] = points, disturbances
@@ -82,7 +83,13 @@ class Episodes:
         )
         if self.problem.sensor is not None:
             self._errors[rows] = errors
-            self.readings[rows] = system.wrap(starts + errors[:, 0])
+            self.readings[rows] = self.problem.readings_of(starts, errors[:, 0])
+
+    def carry_on(self, rng: np.random.Generator, rows: Ints) -> None:
+        """Begin the next stretch of an endless task, with the same plant and new noise."""
+        draws = self._sampler.take(rng, len(rows))
+        self._noise[rows], self._errors[rows] = draws.noise, draws.errors
+        self.steps[rows], self._decided[rows] = 0, False
 
     def advance(self, inputs: Floats) -> Step:
         """Apply admissible `inputs`. A row that has ended stays as it ended, until `start`."""
@@ -97,12 +104,13 @@ class Episodes:
         self.steps += moving
         if self.problem.sensor is not None:
             errors = self._errors[self._rows, self.steps]
-            self.readings[...] = self.problem.system.wrap(self.states + errors)
+            self.readings[...] = self.problem.readings_of(self.states, errors)
         succeeded, failed = task.outcome(self.states, self.steps)
         self._decided = succeeded | failed
+        won = 0.0 if task.endless else succeeded
         if own is not None:
-            return Step(succeeded + own - failed, succeeded, failed)
-        rewards = succeeded - self.problem.running_cost(inputs) - failed
+            return Step(won + own - failed, succeeded, failed)
+        rewards = won - self.problem.running_cost(inputs) - failed
         if self._tracking is not None:
             rewards += self._tracking.of_batch(self.states, self.steps, succeeded)
         return Step(rewards, succeeded, failed)

@@ -44,6 +44,9 @@ class PlantEnv(gym.Env[Any, Any]):
     End: `terminated` on success or failure, the deadline included. A start that is already in the
     goal, or unsafe, ends on the first step without moving.
 
+    An endless task has no time left to observe, and no +1. It is `truncated` after each `horizon`
+    steps; stepping on with no reset continues the same episode.
+
     Info: `cost` (1.0 on the step that fails), `input` (as applied), `state` (physical),
     `elapsed` (steps since the reset), `in_range` and, on the last step, `is_success`.
 
@@ -116,12 +119,20 @@ class PlantEnv(gym.Env[Any, Any]):
         if not all(map(math.isfinite, given)):
             raise InputError(NOT_FINITE)
         inputs = self._actions.inputs_from(given)
+        if episode.succeeded and self.problem.task.endless:
+            episode.carry_on(self.np_random)
         reward = episode.advance(inputs)
         self.elapsed, self.last_input = self.elapsed + 1, inputs
         info: dict[str, Any] = {"cost": float(episode.failed), "input": np.array(inputs)}
-        if ended := episode.succeeded or episode.failed:
-            self.running, info["is_success"] = False, episode.succeeded
-        return episode.observe(), reward, ended, False, self._show(info)
+        terminated = truncated = False
+        if episode.succeeded or episode.failed:
+            truncated = episode.succeeded and self.problem.task.endless
+            self.running, terminated, info["is_success"] = (
+                truncated,
+                not truncated,
+                episode.succeeded,
+            )
+        return episode.observe(), reward, terminated, truncated, self._show(info)
 
     def _show(self, info: dict[str, Any]) -> dict[str, Any]:
         episode = self._episode
@@ -161,8 +172,9 @@ def problem_for_env(
 
 def spaces_of(problem: Problem) -> tuple[gym.spaces.Box, gym.Space[Any]]:
     """The observation space and the action space of one env."""
-    limit = np.full(problem.system.state_dimension, OBSERVATION_LIMIT)
-    low, high = np.append(-limit, 0).astype(np.float32), np.append(limit, 1).astype(np.float32)
+    limit = np.full(problem.reading_domain.dimension, OBSERVATION_LIMIT)
+    sides = (-limit, limit) if problem.task.endless else (np.r_[-limit, 0], np.r_[limit, 1])
+    low, high = (side.astype(np.float32) for side in sides)
     if isinstance(problem.system.inputs, Choices):
         return gym.spaces.Box(low, high), gym.spaces.Discrete(len(problem.system.inputs.points))
     return gym.spaces.Box(low, high), gym.spaces.Box(-1, 1, (problem.system.input_dimension,))

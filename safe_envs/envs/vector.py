@@ -127,7 +127,8 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
             if self._mode is AutoresetMode.SAME_STEP:
                 info = self._reset_in_step(ended, info)
         self._show(everyone)
-        return self._episodes.observe(), step.rewards * moved, ended, ~everyone, info
+        truncated = succeeded if self.problem.task.endless else ~everyone
+        return self._episodes.observe(), step.rewards * moved, ended ^ truncated, truncated, info
 
     def _reset_in_step(self, ended: Bools, info: dict[str, Any]) -> dict[str, Any]:
         observations = self._episodes.observe()

@@ -21,6 +21,7 @@ from safe_envs.model.plants.system import System, discretised
 from safe_envs.model.plants.tape import Tape
 from safe_envs.model.problem import Part, Problem, as_cells
 from safe_envs.model.region import Region
+from safe_envs.model.sensor import Sensor
 from safe_envs.model.sets import Box, ConvexSet, Polytope
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats
@@ -35,7 +36,7 @@ _FORMULA_KEYS = ("next", "derivative", "parameters", "definitions", "periodic", 
 _SECTIONS = {
     "system": ("A", "B", "inputs", "offset", "disturbance", "dt", "constant", *_FORMULA_KEYS),
     "noise": ("covariance", "mean", "file", "columns", "decimal", "bound"),
-    "task": ("horizon", "safe", "initial", "goal", "obstacles", "hold_from"),
+    "task": ("horizon", "safe", "initial", "goal", "obstacles", "hold_from", "endless"),
     "grid": ("low", "high", "cells"),
     "backup": ("input",),
 }
@@ -122,7 +123,7 @@ def _problem(document: Table, path: Path) -> Problem:
         if "reference" in document
         else None,
         name=_text(document["name"], "name") if "name" in document else path.stem,
-        sensor=_box(document["sensor"], "sensor", states) if "sensor" in document else None,
+        sensor=_sensor(document["sensor"], states) if "sensor" in document else None,
         backup=_backups(document.get("backup", []), formulas),
         state_names=names,
         input_names=_names(document, "input_names", system.input_dimension),
@@ -274,7 +275,22 @@ def _task(value: Any, states: int, formulas: _StateFormulas) -> Task:
     boxes = [read(each, f"task.goal[{index}]", _box) for index, each in goal]
     sets = [read(each, f"task.obstacles[{index}]", _set) for index, each in obstacles]
     with within("task"):
-        return Task(_whole(table["horizon"]), safe, initial, boxes, sets, table.get("hold_from"))
+        ending = table.get("hold_from"), table.get("endless", False)
+        return Task(_whole(table["horizon"]), safe, initial, boxes, sets, *ending)
+
+
+def _sensor(value: Any, states: int) -> Box | Sensor:
+    table = _table(value, "sensor", ("low", "high", "C", "covariance", "mean"))
+    sides = {key: table[key] for key in ("low", "high") if key in table}
+    if len(sides) == len(table):
+        return _box(table, "sensor", states)
+    given = {key: _numbers(table[key], f"sensor.{key}") for key in table.keys() - sides.keys()}
+    C = np.atleast_2d(given.get("C", np.eye(states)))
+    require_shape(C, (len(C), states), "sensor.C")
+    error = _box(sides, "sensor", len(C)) if sides else None
+    covariance = np.atleast_2d(given.get("covariance", np.zeros((len(C), len(C)))))
+    with within("sensor"):
+        return Sensor(C, error=error, noise=Gaussian(covariance, given.get("mean")))
 
 
 def _parts(value: Any) -> list[Part]:

@@ -19,6 +19,7 @@ from safe_envs.model.plants.tape import Tape
 from safe_envs.model.plants.uncertainty import Factor, Parameter
 from safe_envs.model.problem import Part, Partition, Problem
 from safe_envs.model.region import set_from_record
+from safe_envs.model.sensor import sensor_from_record
 from safe_envs.model.sets import Box, Inequalities, Polytope
 from safe_envs.model.task import Task
 from safe_envs.support.errors import InputError, as_floats
@@ -41,6 +42,8 @@ def version_of(problem: Problem) -> int:
     """The earliest version that holds the problem, so that earlier releases read all they can."""
     system = problem.system
     if system.plant.version > 2 or system.constant or problem.backup or problem.task.has_regions:
+        return 3
+    if problem.task.endless or problem.needs_observer:
         return 3
     sets = problem.task.safe, problem.system.inputs, problem.system.disturbance
     if any(isinstance(each, Inequalities) for each in sets) or any(
@@ -74,6 +77,7 @@ def problem_record(problem: Problem) -> Record:
             "goal": [box.record() for box in task.goal],
             "obstacles": [box.record() for box in task.obstacles],
             **({} if task.hold_from is None else {"hold_from": task.hold_from}),
+            **({"endless": True} if task.endless else {}),
         },
         "grid": None if problem.grid is None else problem.grid.record(),
         "cells": problem.cells,
@@ -108,13 +112,14 @@ def restore_problem(record: Record) -> Problem:
             [set_from_record(each) for each in task["goal"]],
             [set_from_record(each) for each in task["obstacles"]],
             task.get("hold_from"),
+            task.get("endless", False),
         ),
         grid=None if record["grid"] is None else Box(**record["grid"]),
         cells=record["cells"],
         parts=[Part(**part) for part in record["parts"]],
         cost=record["cost"],
         reference=Box(**record["reference"]) if "reference" in record else None,
-        sensor=Box(**record["sensor"]) if "sensor" in record else None,
+        sensor=sensor_from_record(record["sensor"]) if "sensor" in record else None,
         reactive_disturbance=bool(record.get("reactive_disturbance")),
         input_names=record.get("input_names", ()),
         backup=[Tape.from_record(each) for each in record.get("backup", ())],

@@ -10,8 +10,9 @@ import numpy as np
 from safe_envs.model.choices import InputSet
 from safe_envs.model.problem import Problem
 from safe_envs.model.region import Region
+from safe_envs.model.sensor import Sensor
 
-_Set = InputSet | Region | None
+_Set = InputSet | Region | Sensor | None
 
 
 def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> str | None:
@@ -30,8 +31,9 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
         "noise": first.noise.matches(second.noise),
         "noise's bound": _same_sets([first.noise.bound], [second.noise.bound]),
         "sensor": first.reactive_disturbance == second.reactive_disturbance
-        and _same_sets([first.sensor], [second.sensor]),
+        and _same_sets([first.readout], [second.readout]),
         "horizon": first.task.horizon == second.task.horizon,
+        "end, as only one task is endless": first.task.endless == second.task.endless,
         "hold_from": first.task.hold_from == second.task.hold_from,
         "safe set": _same_sets([first.task.safe], [second.task.safe]),
         "goal": _same_sets(first.task.goal, second.task.goal),
@@ -43,6 +45,8 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
         "grid": _same_sets([first.domain], [second.domain]),
         "cells": first.cells == second.cells,
     }
+    # An observer starts from the start box.
+    also = [*also, "start box"] if first.needs_observer else also
     checks |= {name: optional[name] for name in also}
     return next((name for name, same in checks.items() if not same), None)
 

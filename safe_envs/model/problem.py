@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from safe_envs.model.as_seen import seen_disturbance, seen_task
 from safe_envs.model.choices import Choices
 from safe_envs.model.noise import Noise
 from safe_envs.model.periodic_sets import periodic_task, within_ranges
@@ -17,7 +18,7 @@ from safe_envs.model.plants.calling import traced
 from safe_envs.model.plants.system import System
 from safe_envs.model.plants.tape import Tape
 from safe_envs.model.region import convex_cover
-from safe_envs.model.sensor import seen_disturbance, seen_task
+from safe_envs.model.sensor import Sensor
 from safe_envs.model.sets import Box, require_box, require_set
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats
@@ -79,8 +80,8 @@ class Problem:
             minimum) or "none". It adds up to at most 0.5 an episode.
         reference: A box of states that the reward draws the agent to, with infinite sides on the
             axes that do not count. Being near it earns up to 10 an episode.
-        sensor: A box that holds the error of every reading, `reading - state`. The shield and the
-            agent then see only readings, and success is judged on the state.
+        sensor: A `Sensor`, or a box that holds the error of every reading, `reading - state`. The
+            shield and the agent then see only readings, and success is judged on the state.
         reactive_disturbance: Whether the disturbance may depend on the noise of its own step.
         backup: A function of the state that returns an input, or a list of them: controllers for
             the "flowpipe" method to try. They are traced as a plant is, and need not be safe.
@@ -98,7 +99,7 @@ class Problem:
     parts: Sequence[Part] = field(default=(), kw_only=True)
     cost: str = field(default="effort", kw_only=True)
     reference: Box | None = field(default=None, kw_only=True)
-    sensor: Box | None = field(default=None, kw_only=True)
+    sensor: Box | Sensor | None = field(default=None, kw_only=True)
     reactive_disturbance: bool = field(default=False, kw_only=True)
     backup: Backup | Sequence[Backup] = field(default=(), kw_only=True)
     name: str = field(default="custom", kw_only=True)
@@ -157,8 +158,11 @@ class Problem:
             object.__setattr__(self, "cells", as_cells(self.cells, states))
 
     def _check_readings(self) -> None:
-        if self.sensor is not None:
-            require_box(self.sensor, "sensor", self.system.state_dimension, bounded=True)
+        states = self.system.state_dimension
+        if isinstance(self.sensor, Sensor):
+            require_shape(self.sensor.C, (len(self.sensor.C), states), "the sensor's C")
+        elif self.sensor is not None:
+            require_box(self.sensor, "sensor", states, bounded=True)
         inputs = self.system.input_dimension
         names = tuple(self.input_names)
         if not names or names == tuple(f"u{index}" for index in range(len(names))):
@@ -222,14 +226,47 @@ class Problem:
         box = self.system.disturbance.bounding_box
         return Box(box.low - self.model_error, box.high + self.model_error)
 
+    @cached_property
+    def readout(self) -> Sensor | None:
+        """`sensor`, with a box as the `Sensor` that it stands for."""
+        if self.sensor is None or isinstance(self.sensor, Sensor):
+            return self.sensor
+        return Sensor(np.eye(self.system.state_dimension), error=self.sensor)
+
+    @cached_property
+    def needs_observer(self) -> bool:
+        """Whether readings are anything but the states with bounded errors."""
+        return self.readout is not None and self.readout.box is None
+
+    @property
+    def sensor_box(self) -> Box | None:
+        """The errors of the readings, for code that takes a reading for the state."""
+        if self.needs_observer:
+            raise InputError(
+                "this needs readings of every state with bounded errors, and the problem's Sensor "
+                "hides states or has Gaussian noise"
+            )
+        return self.readout and self.readout.box
+
+    @cached_property
+    def reading_domain(self) -> Box:
+        return self.readout.image(self.domain) if self.readout else self.domain
+
+    def readings_of(self, states: Floats, errors: Floats) -> Floats:
+        """What the sensor gives, where it errs by `errors`."""
+        if self.readout and self.needs_observer:
+            return states @ self.readout.C.T + errors
+        return self.system.wrap(states + errors)
+
     @property
     def as_seen(self) -> Problem:
-        """What proofs are about: this problem or, with a sensor, one whose state is the reading."""
-        return self if self.sensor is None else self._of_readings
+        """For a proof with no observer: with a box of errors, a problem whose state is the
+        reading. Any other problem is left as it is."""
+        return self if self.sensor is None or self.needs_observer else self._of_readings
 
     @cached_property
     def _of_readings(self) -> Problem:
-        system, sensor, grid = self.system, self.sensor, self.grid
+        system, sensor, grid = self.system, self.sensor_box, self.grid
         assert sensor is not None
         if not sensor.extent.any():
             return replace(self, sensor=None)
@@ -286,14 +323,13 @@ class Problem:
         return _inverse_or_zero(self.system.inputs.bounding_box.radius)
 
     def observe(self, states: Floats, steps: Any) -> Any:
-        """Float32 observations: `domain` scaled to [-1, 1], then the share of the time left."""
-        domain = self.domain
-        observations = np.empty((len(states), domain.dimension + 1), dtype=np.float32)
-        scaled = (states - domain.centre) / domain.radius
-        if not np.abs(scaled).max(initial=0.0) <= OBSERVATION_LIMIT:
-            scaled = np.fmin(np.fmax(scaled, -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
-        observations[:, :-1] = scaled
-        observations[:, -1] = 1 - steps / self.task.horizon
+        """Float32 observations: the readings, with `reading_domain` scaled to [-1, 1]; then the
+        share of the time left, unless the task is endless."""
+        domain, is_timed = self.reading_domain, not self.task.endless
+        observations = np.empty((len(states), domain.dimension + is_timed), dtype=np.float32)
+        observations[:, : domain.dimension] = scaled_to(domain, states)
+        if is_timed:
+            observations[:, -1] = 1 - steps / self.task.horizon
         return observations
 
     def running_cost(self, inputs: Floats) -> Floats:
@@ -311,6 +347,14 @@ class Problem:
 
 
 OBSERVATION_LIMIT = 10.0
+
+
+def scaled_to(box: Box, points: Floats) -> Floats:
+    """With the box as [-1, 1], and clipped as observations are."""
+    scaled = (points - box.centre) / box.radius
+    if np.abs(scaled).max(initial=0.0) <= OBSERVATION_LIMIT:
+        return scaled
+    return np.fmin(np.fmax(scaled, -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
 
 
 def as_cells(cells: Any, dimension: int) -> tuple[int, ...]:

@@ -41,6 +41,8 @@ class Task:
         obstacles: Boxes, polytopes or regions; entering any one is failure.
         hold_from: If given, reaching a goal ends nothing. The state must be in a goal at every
             step from this one to the horizon, and safe throughout.
+        endless: Stay safe with no end. A bound is then for each stretch of `horizon` steps, and
+            `outcome` judges one stretch.
     """
 
     horizon: int
@@ -49,6 +51,7 @@ class Task:
     goal: Sequence[Box | Region] = ()
     obstacles: Sequence[TaskSet] = ()
     hold_from: int | None = None
+    endless: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", as_count(self.horizon, "horizon", most=MAX_HORIZON))
@@ -80,6 +83,11 @@ class Task:
             object.__setattr__(self, "hold_from", first)
             if not self.goal:
                 raise InputError("hold_from needs a goal to stay in")
+        if not isinstance(self.endless, bool | np.bool_):
+            raise InputError(f"endless must be True or False, got {self.endless!r}")
+        object.__setattr__(self, "endless", bool(self.endless))
+        if self.endless and self.goal:
+            raise InputError("an endless task has no goal: to stay in a box, make it the safe set")
 
     @property
     def ends_at_goal(self) -> bool:

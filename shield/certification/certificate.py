@@ -70,9 +70,8 @@ class Certificate(storage.Contents):
             noise = f"{constancy}, and {noise}"
         if narrowing := self.problem.system.narrowing:
             noise += f"; {narrowing.assumption}, for a confidence of {self.confidence:.10g} in all"
-        if self.robust and (sensor := self.problem.sensor):
-            errors = f"{sensor.low.tolist()} to {sensor.high.tolist()}"
-            noise = f"every reading errs by no more than {errors}, and {noise}"
+        if self.robust and (sensor := self.problem.readout):
+            noise = f"{sensor.assumption}, and {noise}"
         if self.robust:
             return f"parameters and disturbance stay within their stated ranges, and {noise}"
         return (

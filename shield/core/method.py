@@ -40,6 +40,8 @@ class Method(ABC):
     takes_exact_noise = True
     takes_formulas = False  # If not, it is given a formula plant's linear cover.
     takes_regions = False
+    takes_endless = False
+    takes_sensors = False  # If not, it is given the problem `as_seen`, which may have no sensor.
     uses_hull = False  # Whether its requests need a `hull`.
     can_estimate = False  # Whether it has `would_reach`.
     can_trust_samples = False  # Whether `solve_again` takes the samples at their word.
@@ -57,6 +59,13 @@ class Method(ABC):
         """Why it cannot take the problem, if that shows at a glance."""
         if problem.task.has_regions and not self.takes_regions:
             return f"the {self.name} method takes boxes and polytopes, and the task has a Region"
+        if problem.task.endless and not self.takes_endless:
+            return f"the {self.name} method needs a task that ends, and this one is endless"
+        if problem.needs_observer and not self.takes_sensors:
+            return (
+                f"the {self.name} method has no observer, so it needs readings of every state "
+                "with bounded errors"
+            )
         return self.refusal(problem)
 
     def refusal(self, problem: Problem) -> str | None:

@@ -94,7 +94,7 @@ def narrowed(
     before = {each.name: (each.low, each.high) for each in parameters}
     start = box = Box(*np.transpose(list((known or ranges.current_ranges(system)).values())))
 
-    sensor = problem.sensor.radius if problem.sensor else 0.0
+    sensor = problem.sensor_box.radius if problem.sensor_box else 0.0
     bounded_error = (
         system.disturbance.bounding_box.radius + 2 * sensor + _FLOOR * problem.domain.radius
     )

@@ -63,7 +63,8 @@ class Readings:
     @classmethod
     def of(cls, log: Log, problem: Problem) -> Readings:
         system, size = problem.system, log.states.shape[1]
-        sensor, push = problem.sensor or Box(*np.zeros((2, size))), system.disturbance.bounding_box
+        sensor = problem.sensor_box or Box(*np.zeros((2, size)))
+        push = system.disturbance.bounding_box
         starts = np.hstack([system.wrap(log.states - sensor.centre), log.inputs])
         cast = FLOAT32 * system.inputs.bounding_box.extent  # An action is scaled to this range.
         inputs = rounding_of(log.inputs, are_chosen=True) + cast

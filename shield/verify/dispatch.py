@@ -47,8 +47,8 @@ def _check_claims(certificate: Certificate) -> Iterator[str]:
         yield f"the file claims {certificate.samples:,} samples; its proof has {proof.samples:,}"
     if certificate.robust:
         pair = [problem.as_seen, proof.problem]
-        if problem.sensor and problem.sensor.extent.any():
-            yield from check_sensor(problem, problem.sensor, proof.problem)
+        if not problem.needs_observer and (errors := problem.sensor_box) and errors.extent.any():
+            yield from check_sensor(problem, errors, proof.problem)
     else:
         pair = [_without_dynamics(each) for each in (problem, proof.problem)]
     if what := difference(*pair):

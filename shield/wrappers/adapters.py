@@ -349,7 +349,7 @@ class ForeignEnv(Adapter):
 
     def _may_have_arrived(self) -> Bools:
         """An env that knows its state may stop at a goal before any reading proves it."""
-        sensor, task = self._problem.sensor, self._problem.task
+        sensor, task = self._problem.sensor_box, self._problem.task
         if sensor is None or not task.ends_at_goal:
             return np.asarray(False)
         return task.may_be_goal(self.state - sensor.high, self.state - sensor.low)

@@ -34,7 +34,7 @@ class Setting:
 
     @classmethod
     def of(cls, problem: Problem) -> Setting:
-        return replace(cls.of_system(problem.system, problem.task), sensor=problem.sensor)
+        return replace(cls.of_system(problem.system, problem.task), sensor=problem.sensor_box)
 
     def may_end(self, readings: Floats, reach: Floats | float = 0.0) -> Bools:
         """Whether a state within `reach` of each reading may end an episode, at any step."""
