@@ -25,6 +25,7 @@ def check_parts(problem: Problem, models: Sequence[Problem], which: Sequence[int
     """`models[i]` is what part `i` was proven on; parts with one `which` share their proof."""
     task = problem.task
     is_boxed = isinstance(task.safe, Box) and isinstance(problem.system.inputs, Box)
+    is_boxed = is_boxed and not (task.endless or problem.needs_observer)
     if task.goal or task.obstacles or not is_boxed or len(models) != len(problem.parts):
         yield "a product needs a safety task on boxes, and a proof for each part"
         return

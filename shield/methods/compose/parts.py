@@ -19,6 +19,8 @@ def parts_refusal(problem: Problem) -> str | None:
         return "it names no parts"
     if not problem.system.is_linear:
         return "parts need a linear plant"
+    if problem.task.endless or problem.needs_observer:
+        return "parts need a task that ends, and readings of every state with bounded errors"
     if problem.task.goal or problem.task.obstacles:
         return "parts need a safety task, with no goal and no obstacle"
     if not isinstance(problem.task.safe, Box) or not isinstance(problem.system.inputs, Box):
