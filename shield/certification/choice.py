@@ -51,6 +51,7 @@ def _whole(method: Method, request: Request) -> Attempt:
     try:
         if reason := method.why_not(request.problem):
             raise Unsuited(reason)
+        request.require_work(method.least_work(request), f"the {method.name} method")
         run = _through_cover if method.needs_cover(request.problem) else _attempt
         return run(method, request.with_hull() if method.uses_hull else request)
     except Unsuited as error:
@@ -94,7 +95,7 @@ def _merit(attempt: Attempt) -> tuple[float, float]:
 def _may_reach(method: Method | None, request: Request, bound: float) -> bool:
     if method is None:
         return True
-    if not method.may_reach(request, bound):
+    if method.least_work(request) > request.work or not method.may_reach(request, bound):
         return False
     if not method.needs_cover(problem := request.problem):
         return True

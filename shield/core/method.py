@@ -75,6 +75,10 @@ class Method(ABC):
     def rank(self, request: Request) -> Rank:
         raise NotImplementedError
 
+    def least_work(self, request: Request) -> float:
+        """What `solve` would take at least, if it cannot stop early. Too much is refused."""
+        return 0.0
+
     def may_reach(self, request: Request, bound: float) -> bool:
         """A cheap and generous guess about the start box, by which `auto` skips hopeless tries."""
         return self.uses_hull or has_enough_samples(request, bound)

@@ -49,12 +49,13 @@ class Request:
         hull = Hull(_HULL_SHARE * self.risk, self.problem.domain.radius)
         return replace(self, risk=self.risk - hull.risk, hull=hull)
 
-    def require_work(self, needed: float, what: str, advice: str) -> None:
+    def require_work(self, needed: float, what: str) -> None:
         if needed > self.work:
             seconds, limit = needed / WORK_A_SECOND, self.work / WORK_A_SECOND
             raise InputError(
                 f"{what} would take about {seconds:,.0f} s of one core, past the limit of "
-                f"{limit:,.0f} s: {advice}, or raise time_limit"
+                f"{limit:,.0f} s: use fewer states, steps, obstacles or samples, or raise "
+                "time_limit"
             )
 
     def shortfall(self, attempt: Attempt) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from shield.core.request import GOOD_START, Attempt, Request
 from shield.methods.table import methods_that
 
 _USUAL_PROMISE = 0.95
+_ESTIMATES_WORK = 4  # In whole solves.
 _SURVEY_POINTS, _ALMOST_NOTHING = 400, 0.01
 _TRY_AUTO = (
     "With no method or cells given, other methods are tried, and so are changes that may help."
@@ -70,21 +72,28 @@ def _advice(problem: Problem, method: Method | None, request: Request, attempt: 
     wanted, tried = request.target or GOOD_START, [method] if method else []
     if not (method or request.cells or request.options):
         tried = methods_that(lambda each: each.is_automatic and not each.why_not(request.problem))
+    # A search for changes makes some twenty short estimates, which must fit the budget too.
+    tried = [each for each in tried if _ESTIMATES_WORK * each.least_work(request) <= request.work]
     lines = [attempt.notes["grid_limit"]] if "grid_limit" in attempt.notes else []
     for each in [] if request.cells else tried:
         lines += each.advice(each.own_request(request), wanted)
     estimator = next((each for each in tried if each.can_estimate), None)
     lines += _room(problem, request, None if estimator else attempt.proof)
     if estimator is None:
-        return " ".join([*lines, _TRY_AUTO] if method or not tried else lines)
+        is_auto = not (method or request.cells or request.options)
+        return " ".join(lines if is_auto else [*lines, _TRY_AUTO])
     own = replace(estimator.own_request(request), problem=problem)
     return " ".join(lines + remedies(estimator, own, wanted))
 
 
 def _room(problem: Problem, request: Request, proof: Proof | None) -> list[str]:
     """The cells of a `proof` on a grid are one more cause: half of one may be lost at each step."""
-    cells = proof.details().get("cells") if proof else None
-    rounding = {"the width of the cells in {}": problem.domain.radius / cells} if cells else {}
+    details = proof.details() if proof else {}
+    cells = np.broadcast_to(details.get("cells", np.inf), problem.domain.dimension).astype(float)
+    for part, own in itertools.product(problem.parts, details.get("solved_parts", ())):
+        if len(own.get("cells", ())) == len(part.states):
+            cells[list(part.states)] = own["cells"]
+    rounding = {"the width of the cells in {}": problem.domain.radius / cells}
     noise = as_gaussian(request.noise.known_gaussian or request.noise.evidence)
     return room_taken(problem, noise, request.target or GOOD_START, rounding)
 

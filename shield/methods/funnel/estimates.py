@@ -7,6 +7,7 @@ import numpy as np
 from safe_envs.model.problem import Problem
 from shield.core.noise_source import as_gaussian, count_of, rounded_up
 from shield.core.proof import Evidence
+from shield.core.regulator import Regulator, spaced_responses
 from shield.methods.funnel.equilibria import Equilibria
 from shield.methods.funnel.model import error_model
 from shield.methods.funnel.noise import TuningNoise
@@ -17,7 +18,24 @@ from shield.methods.funnel.tuning import tuned_design
 from shield.plans.pilot import LEAST_SAMPLES, Pilot
 
 _EFFORT = 0.06
+_FACE_WORK = 6e6
 _UNSEEN_SAMPLES = 5.1  # Their share of all the samples is about the chance of unseen noise.
+
+
+@np.errstate(all="ignore")
+def tuning_work(problem: Problem) -> float:
+    """Tuning builds some 60 sets of tables, each with a matrix for every lag until errors have
+    died out, and tests its roadmap and its plans against every face of every obstacle."""
+    system, task, n = problem.system, problem.task, problem.system.state_dimension
+    lags = task.horizon
+    if not task.goal:
+        at = task.initial.centre, system.inputs.centre, system.nominal_coefficients
+        A, B, _ = system.split(np.nan_to_num(system.plant.linearised(*at)))
+        scale, loop = problem.domain.radius, A + B @ Regulator.of(problem, A, B).gain()
+        responses, spans = spaced_responses(np.diag(1 / scale), loop, lags)
+        lags = int(spans[~(np.abs(responses * scale).max(axis=(1, 2)) < 1e-10)].sum())
+    faces = sum(len(each.halfspaces[1]) for each in task.convex.obstacles)
+    return 36 * lags * (n + system.input_dimension) * n * (n + 30) + _FACE_WORK * faces
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -20,6 +20,11 @@ class Funnels(PlanMethod):
         assert request.hull
         return solve(request.problem, request.noise.evidence, request.risk, request.hull)
 
+    def least_work(self, request: Request) -> float:
+        from shield.methods.funnel.estimates import tuning_work
+
+        return tuning_work(request.problem)
+
     def rank(self, request: Request) -> Rank:
         return Rank(1, "it needs no grid")
 

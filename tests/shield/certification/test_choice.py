@@ -114,3 +114,14 @@ def test_too_much_work_is_refused_before_it_is_begun(method, monkeypatch):
     monkeypatch.setattr("shield.methods.tube.selection.candidate_plans", None)
     with pytest.raises(InputError, match=r"would take about [\d,]+ s .* raise time_limit"):
         shield.certify(chain(500, 100), method=method, samples="exact")
+
+
+def test_a_funnel_refuses_long_tables_and_many_obstacles(monkeypatch):
+    monkeypatch.setattr("shield.methods.funnel.solver.solve", None)
+    slow = replace(
+        chain(100, 100_000), system=System(np.eye(100), np.eye(100, 4), within(*[1] * 4))
+    )
+    walls = [Box([0.5 + i * 1e-5] * 2, [0.6 + i * 1e-5] * 2) for i in range(10_000)]
+    for problem in (slow, chain(2, 50, obstacles=walls)):
+        with pytest.raises(InputError, match="the funnel method would take about"):
+            shield.certify(problem, method="funnel")
