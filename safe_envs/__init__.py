@@ -4,6 +4,7 @@ import gymnasium as _gym
 
 from safe_envs.benchmarks import catalogue as _catalogue
 from safe_envs.benchmarks.catalogue import load
+from safe_envs.fitting import fit
 from safe_envs.model.choices import Choices
 from safe_envs.model.log import Log
 from safe_envs.model.noise import Gaussian, Sampler, SampleTable
@@ -12,6 +13,7 @@ from safe_envs.model.problem import Part, Partition, Problem
 from safe_envs.model.region import Region
 from safe_envs.model.sensor import Sensor
 from safe_envs.model.sets import Box, Polytope
+from safe_envs.model.simulator import Simulator
 from safe_envs.model.task import Task
 from safe_envs.support.errors import InputError
 
@@ -29,8 +31,10 @@ __all__ = [
     "SampleTable",
     "Sampler",
     "Sensor",
+    "Simulator",
     "System",
     "Task",
+    "fit",
     "load",
 ]
 

@@ -17,7 +17,18 @@ from agents.cli.lists import ListParser
 from agents.support.output import printable
 
 # Each is a submodule, so here the name `list` does not mean the built-in.
-COMMANDS = ("demo", "list", "narrow", "certify", "verify", "export", "evaluate", "train", "sweep")
+COMMANDS = (
+    "demo",
+    "list",
+    "fit",
+    "narrow",
+    "certify",
+    "verify",
+    "export",
+    "evaluate",
+    "train",
+    "sweep",
+)
 
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 _DESCRIPTION = "Certify an uncertain plant, shield any agent, and measure how it fares."

@@ -6,7 +6,7 @@ import argparse
 import json
 
 import shield
-from agents.cli.options import add_problem_options, check_outputs, column, column_list
+from agents.cli.options import add_log_options, add_problem_options, check_outputs, log_options
 from agents.support.output import aligned, printable
 from safe_envs import Log, load
 from safe_envs.files.problem_record import save_problem
@@ -26,20 +26,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--confidence", type=float, default=0.99, metavar="P", help="of the ranges (default: 0.99)"
     )
     parser.add_argument("--json", action="store_true", help="print the ranges as JSON")
-    group = parser.add_argument_group("reading the log, by heading or by position from 0")
-    group.add_argument(
-        "--columns", type=column_list, metavar="NAME[,NAME...]", help="the states, then the inputs"
-    )
-    group.add_argument("--episode", type=column, metavar="NAME", help="names each row's episode")
-    group.add_argument("--time", type=column, metavar="NAME", help="the clock")
-    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+    add_log_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     check_outputs([] if arguments.output is None else [arguments.output], arguments)
     problem = load(arguments.problem, **dict(arguments.variations))
-    reading = {name: getattr(arguments, name) for name in ("columns", "episode", "time", "decimal")}
-    log = Log.from_file(arguments.log, problem, **reading)
+    log = Log.from_file(arguments.log, problem, **log_options(arguments))
     result = shield.narrow(problem, log, confidence=arguments.confidence)
     if arguments.output is not None:
         save_problem(result, arguments.output)

@@ -86,6 +86,20 @@ def add_certify_options(parser: argparse.ArgumentParser, *, stored: bool = True)
     )
 
 
+def add_log_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the log, by heading or by position from 0")
+    group.add_argument(
+        "--columns", type=column_list, metavar="NAME[,NAME...]", help="the states, then the inputs"
+    )
+    group.add_argument("--episode", type=column, metavar="NAME", help="names each row's episode")
+    group.add_argument("--time", type=column, metavar="NAME", help="the clock")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+
+
+def log_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("columns", "episode", "time", "decimal")}
+
+
 def problem_from(arguments: argparse.Namespace) -> Problem:
     """PROBLEM or, where it is omitted, the stored certificate's."""
     if arguments.problem is not None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from agents.report import curves, maps, narrowing, plans, tables, theme
+from agents.report import curves, fits, maps, narrowing, plans, tables, theme
 from agents.report.findings import HEADLINES, SCENARIOS, Findings
 from agents.report.markup import element, figures, group, table
 from safe_envs.envs.drawing import View, draw_task, views_of
@@ -33,6 +33,7 @@ def page(evaluation: Findings, others: Sequence[Findings] = ()) -> str:
         view = views_of(evaluation.problem)[0]
         sections = [
             _results(evaluation),
+            _fit(evaluation),
             _overview(evaluation, heat),
             _slices(evaluation),
             _training(evaluation, "Training"),
@@ -73,6 +74,7 @@ def _header(evaluation: Findings) -> Iterator[str]:
         ),
         "asked of the shield": f"{asked}",
         "method": certificate.method,
+        "model": summary["model"],
     }
     cards = (group("div", [element("dt", k), element("dd", v)]) for k, v in facts.items())
     yield group("dl", cards, "facts")
@@ -92,6 +94,28 @@ def _results(evaluation: Findings) -> Iterator[str]:
     yield from (element("p", note, "note") for note in notes)
 
 
+def _fit(evaluation: Findings) -> Iterator[str]:
+    if not (fit := evaluation.problem.fit):
+        return
+    yield from _heading(
+        "The measured model",
+        f"It was fitted to a {fit.source}: {fit.model}. Its error is measured and not proven. The "
+        f"episodes of this report are the model's, and so are no evidence about the {fit.source}.",
+    )
+    header, *rows = fit.table()
+    lines = [group("tr", (element("td", cell) for cell in row)) for row in rows]
+    head = group("thead", [group("tr", (element("th", cell) for cell in header))])
+    yield group("div", [group("table", [head, group("tbody", lines)])], "scroll")
+    yield from (element("p", f"{each[0].upper()}{each[1:]}.", "note") for each in fit.findings)
+    yield figures(
+        [
+            (f"Predictions of {fit.names[axis]}", _drawn(fits.draw_predictions, fit, axis))
+            for axis in range(min(fit.states, fits.MOST_PANELS))
+        ]
+        + [("The covered region", _drawn(fits.draw_region, fit, v)) for v in fits.views_of(fit)]
+    )
+
+
 def _overview(evaluation: Findings, heat: maps.Heat) -> Iterator[str]:
     states = evaluation.problem.system.state_dimension
     where = {1: "at each step", 2: "at the first step"}.get(
@@ -99,8 +123,8 @@ def _overview(evaluation: Findings, heat: maps.Heat) -> Iterator[str]:
     )
     yield from _heading(
         "Bound against measured rate",
-        f"The map is the proven lower bound on success {where}. The start box is dashed. Bars are "
-        f"{tables.INTERVAL}s. Probabilities are on a scale that stretches near 1.",
+        f"The map is the certified lower bound on success {where}. The start box is dashed. Bars "
+        f"are {tables.INTERVAL}s. Probabilities are on a scale that stretches near 1.",
     )
     rows = evaluation.select(scenario="sampled")
     height = _height(len(rows))

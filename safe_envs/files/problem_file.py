@@ -1,4 +1,4 @@
-"""A problem from a TOML file, or an archive that `narrow` wrote. Nothing in the file is run."""
+"""A problem from a TOML file, or an archive that a command wrote. Nothing in the file is run."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,7 @@ _TOP = (
     "reference",
     "parts",
 )
+_OF_A_BRIEF = ("version", "name", "state_names", "input_names", "system", "task")
 _ZIP = b"PK\x03\x04"
 
 Table = dict[str, Any]
@@ -64,6 +65,34 @@ def read_problem(path: str | os.PathLike[str], **noise: Any) -> Problem:
         if isinstance(document.get("noise"), dict):
             document["noise"] |= noise
         return _problem(document, Path(path))
+
+
+class Brief(NamedTuple):
+    """A problem without its dynamics. `names` are those of the states and then the inputs."""
+
+    name: str
+    task: Task
+    inputs: InputSet
+    names: tuple[str, ...]
+
+
+def read_brief(path: str | os.PathLike[str]) -> Brief:
+    with _document(path) as document:
+        _require_version(document)
+        table = _table(document.get("system", {}), "system", _SECTIONS["system"], ("inputs",))
+        _table(document, "", _TOP, required=("task",))
+        unused = [key for key in document if key not in _OF_A_BRIEF]
+        if unused := unused + [f"system.{key}" for key in table if key != "inputs"]:
+            raise InputError(f"fit finds the model from the log: leave out {', '.join(unused)}")
+        start = _table(document["task"], "task", _SECTIONS["task"], ("initial",))["initial"]
+        states, inputs = _box(start, "task.initial", None).dimension, _inputs(table["inputs"])
+        names = _names(document, "state_names", states)
+        return Brief(
+            _text(document["name"], "name") if "name" in document else Path(path).stem,
+            _task(document["task"], states, _StateFormulas({}, names)),
+            inputs,
+            (*names, *_names(document, "input_names", inputs.dimension)),
+        )
 
 
 def noise_file_of(path: str | os.PathLike[str]) -> Path | None:
@@ -91,13 +120,17 @@ def _document(path: str | os.PathLike[str]) -> Iterator[Table]:
             yield parse(text.read())
 
 
-def _problem(document: Table, path: Path) -> Problem:
+def _require_version(document: Table) -> None:
     version = as_count(document.get("version", VERSION), "version")
     if version > VERSION:
         raise InputError(
             f"the file has version {version}, and this release reads up to {VERSION}: "
             "upgrade safe-envs"
         )
+
+
+def _problem(document: Table, path: Path) -> Problem:
+    _require_version(document)
     _table(document, "", _TOP, required=("system", "noise", "task"))
     table = _table(document["system"], "system", _SECTIONS["system"], required=("inputs",))
     system = _formulas(table, document) if table.keys() & _FORMULA_KEYS else _system(table)

@@ -12,6 +12,7 @@ from typing import Any
 from safe_envs.files.archive import read_archive, write_archive
 from safe_envs.model.choices import Choices
 from safe_envs.model.noise import Noise
+from safe_envs.model.plants.fit import Fit
 from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.narrowing import Narrowing
 from safe_envs.model.plants.system import System
@@ -45,6 +46,8 @@ def version_of(problem: Problem) -> int:
         return 3
     if problem.task.endless or problem.needs_observer:
         return 3
+    if system.fit:  # An earlier release would show its bounds as proven.
+        return 3
     sets = problem.task.safe, problem.system.inputs, problem.system.disturbance
     if any(isinstance(each, Inequalities) for each in sets) or any(
         isinstance(each, Polytope) for each in problem.task.obstacles
@@ -57,7 +60,7 @@ def version_of(problem: Problem) -> int:
 
 
 def problem_record(problem: Problem) -> Record:
-    system, task = problem.system, problem.task
+    system = problem.system
     return {
         "name": problem.name,
         "state_names": list(problem.state_names),
@@ -65,20 +68,13 @@ def problem_record(problem: Problem) -> Record:
             **system.plant.record(),
             **({"periodic": system.periods} if system.periods else {}),
             **({"narrowing": _narrowing_record(system.narrowing)} if system.narrowing else {}),
+            **({"fit": system.fit.record()} if system.fit else {}),
             **({"constant": system.constant} if system.constant else {}),
             "inputs": system.inputs.record(),
             "disturbance": system.disturbance.record(),
         },
         "noise": problem.noise.record(),
-        "task": {
-            "horizon": task.horizon,
-            "safe": task.safe.record(),
-            "initial": task.initial.record(),
-            "goal": [box.record() for box in task.goal],
-            "obstacles": [box.record() for box in task.obstacles],
-            **({} if task.hold_from is None else {"hold_from": task.hold_from}),
-            **({"endless": True} if task.endless else {}),
-        },
+        "task": task_record(problem.task),
         "grid": None if problem.grid is None else problem.grid.record(),
         "cells": problem.cells,
         "parts": [{"states": part.states, "inputs": part.inputs} for part in problem.parts],
@@ -96,6 +92,18 @@ def problem_record(problem: Problem) -> Record:
             }
             for partition in problem.partitions
         ],
+    }
+
+
+def task_record(task: Task) -> Record:
+    return {
+        "horizon": task.horizon,
+        "safe": task.safe.record(),
+        "initial": task.initial.record(),
+        "goal": [box.record() for box in task.goal],
+        "obstacles": [box.record() for box in task.obstacles],
+        **({} if task.hold_from is None else {"hold_from": task.hold_from}),
+        **({"endless": True} if task.endless else {}),
     }
 
 
@@ -143,6 +151,8 @@ def _narrowing_record(narrowing: Narrowing) -> Record:
 
 def _system(record: Record) -> System:
     system = _plain_system(record).with_constant(record.get("constant", ()))
+    if "fit" in record:
+        system = system.with_fit(Fit.from_record(record["fit"]))
     own = record.get("narrowing")
     if own is None:
         return system

@@ -41,7 +41,7 @@ class Log:
     inputs: Floats
     successors: Floats
     rows: Ints | None = None  # Of the file, counting its samples from 1.
-    _steps: Steps = field(init=False)
+    steps: Steps = field(init=False)  # The same, with what a file says of them.
     _task: Task | None = None  # That it was read for.
     _warned: tuple[str, ...] = ()  # Of these, when it was read.
 
@@ -54,13 +54,13 @@ class Log:
             object.__setattr__(self, name, array)
         require_shape(self.inputs, (len(self), self.inputs.shape[1]), "the log's inputs")
         require_shape(self.successors, self.states.shape, "the log's successors")
-        object.__setattr__(self, "_steps", Steps(self.states, self.inputs, self.successors))
+        object.__setattr__(self, "steps", Steps(self.states, self.inputs, self.successors))
 
     @classmethod
     def of(cls, steps: Steps, task: Task | None = None, warned: Sequence[str] = ()) -> Log:
         log = cls(*steps[:3])
         steps = Steps(log.states, log.inputs, log.successors, *steps[3:])
-        vars(log).update(rows=steps.rows, _steps=steps, _task=task, _warned=tuple(warned))
+        vars(log).update(rows=steps.rows, steps=steps, _task=task, _warned=tuple(warned))
         return log
 
     @classmethod
@@ -105,10 +105,10 @@ class Log:
         return self._checked(setting, category)[0]
 
     def _checked(self, setting: Setting, category: type[Warning]) -> tuple[Log, Ints]:
-        steps, places, doubts = checked(self._steps, setting)
+        steps, places, doubts = checked(self.steps, setting)
         for doubt in (each for each in doubts if each not in self._warned):
             warnings.warn(doubt, category, stacklevel=4)
-        return self if steps is self._steps else self.of(steps, setting.task, doubts), places
+        return self if steps is self.steps else self.of(steps, setting.task, doubts), places
 
     def __len__(self) -> int:
         return len(self.states)
@@ -117,11 +117,11 @@ class Log:
         return f"Log(steps={len(self)}, states={self.states.shape[1]})"
 
     def place_of(self, step: int) -> str:
-        return self._steps.place_of(step)
+        return self.steps.place_of(step)
 
     def idle(self) -> Bools:
         """The rows that stand still, at a state that no step leads to or from."""
-        return self._steps.is_lone()
+        return self.steps.is_lone()
 
     def residuals(self, system: System, point: Floats) -> Floats:
         """Each successor less the plant's step at `point`; on a periodic axis, the short way."""

@@ -15,6 +15,7 @@ from safe_envs.model.choices import Choices
 from safe_envs.model.noise import Noise
 from safe_envs.model.periodic_sets import periodic_task, within_ranges
 from safe_envs.model.plants.calling import traced
+from safe_envs.model.plants.fit import Fit
 from safe_envs.model.plants.system import System
 from safe_envs.model.plants.tape import Tape
 from safe_envs.model.region import convex_cover
@@ -121,6 +122,8 @@ class Problem:
         require_set(convex_cover(self.task.safe), "safe", states)
         if periods := self.system.periods:
             object.__setattr__(self, "task", periodic_task(self.task, periods))
+        if self.fit:
+            self.fit.require_within(self.task.safe.bounding_box)
         self._check_grid()
         if self.cost not in COSTS:
             raise unknown("cost", self.cost, COSTS)
@@ -207,6 +210,11 @@ class Problem:
             f"Problem({self.name!r}, states={self.system.state_dimension}, "
             f"inputs={self.system.input_dimension}, horizon={self.task.horizon})"
         )
+
+    @property
+    def fit(self) -> Fit | None:
+        """How well a model from `safe_envs.fit` fits, and where. None for a stated model."""
+        return self.system.fit
 
     @cached_property
     def domain(self) -> Box:

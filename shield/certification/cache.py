@@ -7,7 +7,7 @@ import functools
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,16 +30,30 @@ _UNUSABLE = (InputError, OSError, MemoryError)
 
 def cached_certificate(problem: Problem, options: Mapping[str, Any]) -> Certificate:
     """`certify(problem, **options)`, or what that gave before."""
-    path = _path_for(problem, options)
+    return _kept_or_made(
+        _path_for(problem, options),
+        lambda: certify(problem, **options),
+        lambda kept: not difference(problem, kept.problem, also=("start box", "grid")),
+    )
+
+
+def cached(key: Any, make: Callable[[], Certificate]) -> Certificate:
+    """`make()`, or what that gave before for the same `key`, which is plain data and arrays."""
+    return _kept_or_made(_path_of(key), make, lambda kept: True)
+
+
+def _kept_or_made(
+    path: Path | None, make: Callable[[], Certificate], fits: Callable[[Certificate], bool]
+) -> Certificate:
     if path is None:
-        return certify(problem, **options)
+        return make()
     with contextlib.suppress(*_UNUSABLE):
         kept = load(path)
-        if kept.robust and not difference(problem, kept.problem, also=("start box", "grid")):
+        if kept.robust and fits(kept):
             with contextlib.suppress(OSError):
                 os.utime(path)
             return kept
-    certificate = certify(problem, **options)
+    certificate = make()
     with contextlib.suppress(*_UNUSABLE):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         certificate.save(path)
@@ -51,10 +65,14 @@ def _path_for(problem: Problem, options: Mapping[str, Any]) -> Path | None:
     # Nothing short of its draws identifies a function: it may have changed in a rare branch.
     if isinstance(problem.noise, Sampler):
         return None
+    return _path_of([problem_record(problem), dict(options)])
+
+
+def _path_of(content: Any) -> Path | None:
     from platformdirs import user_cache_path
 
     try:
-        content = [_release(), problem_record(problem), dict(options)]
+        content = [_release(), content]
         key = hashlib.sha256(json.dumps(content, default=_digest, sort_keys=True).encode())
         folder = Path(os.environ.get("SAFE_ENVS_CACHE") or user_cache_path("safe-envs", False))
     except (TypeError, ValueError, OSError, RuntimeError):

@@ -55,6 +55,11 @@ class Certificate(storage.Contents):
     @property
     def assumptions(self) -> str:
         """What the bounds assume, to be shown wherever they are."""
+        fit, stated = self.problem.fit, self._stated_assumptions
+        return f"{fit.assumption}; {stated}" if fit else stated
+
+    @property
+    def _stated_assumptions(self) -> str:
         noise = (
             "the noise is exactly the stated Gaussian, independent at each step"
             if self.is_exact
@@ -128,7 +133,8 @@ class Certificate(storage.Contents):
 
     def __repr__(self) -> str:
         baseline = "" if self.robust else ", UNSAFE BASELINE"
-        return f"Certificate({self.problem.name!r}, method={self.method!r}{baseline})"
+        measured = ", measured model" if self.problem.fit else ""
+        return f"Certificate({self.problem.name!r}, method={self.method!r}{measured}{baseline})"
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
@@ -138,6 +144,7 @@ class Certificate(storage.Contents):
             "problem": self.problem.name,
             "method": self.method,
             "robust": self.robust,
+            "model": "measured" if self.problem.fit else "stated",
             "confidence": self.confidence,
             "samples": self.samples,
             "horizon": self.problem.task.horizon,

@@ -163,13 +163,18 @@ class _Auto:
         return _PLANNER_SHARE if is_likely else _FAVOURED_PLANNER_SHARE
 
     def _or_cheaper(self, kept: Attempt, risk: float) -> Attempt:
-        """A planner's proof, if it decides with far less work and proves about as much."""
+        """A planner's proof, if it decides with far less work and proves about as much, or if it
+        covers clearly more of a curved plant."""
         problem, work = self._request.problem, kept.proof.decision_work
         size = problem.system.state_dimension + problem.system.input_dimension
         short_plan = min(problem.task.horizon, 100) * 5 * size**2
-        if not self._planners or work < max(_DEAR_DECISION, _CHEAPER * short_plan):
+        is_dear = work >= max(_DEAR_DECISION, _CHEAPER * short_plan)
+        is_narrow = not problem.system.is_linear and kept.proof.mean() < _LIKELY_COVERED
+        if not (self._planners and (is_dear or is_narrow)):
             return kept
         planned = self._planned(risk)
+        if planned and is_narrow and _covers_clearly_more(planned, kept, self._wanted):
+            return _noted(planned, f"{planned.proof.method}: {kept.proof.method} covers less")
         if (
             planned
             and planned.start >= max(self._wanted, kept.start - 1e-3)

@@ -64,6 +64,8 @@ def narrow(
         confidence: The probability, over the log and any noise samples, that the ranges hold.
     """
     problem = load(problem).as_now()
+    if problem.fit and problem.fit.source == "log":
+        raise InputError("this model was fitted to a log, and has no ranges: fit it to both logs")
     log = Log.from_file(log, problem) if isinstance(log, str | os.PathLike) else log
     log = require_log(log).checked(Setting.of(problem), GuaranteeWarning)
     result = narrowed(problem, log, 1 - as_probability(confidence, "confidence", closed=False))

@@ -11,7 +11,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
+from safe_envs.model.noise import Gaussian
 from safe_envs.model.plants.uncertainty import Factor
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
@@ -22,6 +24,7 @@ from shield.core.noise_quantiles import NoiseQuantiles
 from shield.core.proof import cast_margin
 
 _QUIET_SCORE = 0.5  # The rest of the mean of 1 is shared by the tails.
+_LAST_SHARE = 1e-9
 # Readings may have passed through float32.
 _READING_ERROR = 2.0**-21
 
@@ -56,10 +59,10 @@ class Monitor(Binding):
             rows = np.zeros((0, 0)), np.zeros((0, 3), dtype=np.int64)
         space = np.zeros((2, system.state_dimension)), np.zeros((2, *room))
         below, above = (cast - disturbance.low)[:, None], (cast + disturbance.high)[:, None]
-        faces = 2 * system.state_dimension
-        scores = np.cumsum((1 - _QUIET_SCORE) / (faces * len(noise.levels) * noise.levels))
-        limits = np.stack([below - noise.low, above + noise.high])
-        self._tables = MonitorTables(*rows, limits, scores, problem.task.horizon / rate, *space)
+        threshold = problem.task.horizon / rate
+        low, high, scores = _levels(noise, problem.noise.gaussian, threshold)
+        limits = np.stack([below - low, above + high])
+        self._tables = MonitorTables(*rows, limits, scores, threshold, *space)
         self._batch, self._alarm, self._evidence = batch, alarm, np.zeros(len(alarm))
         self._bind()
 
@@ -70,6 +73,21 @@ class Monitor(Binding):
 
     def forget(self) -> None:
         self._evidence[:] = 0
+
+
+def _levels(noise: NoiseQuantiles, law: Gaussian | None, threshold: float) -> tuple[Floats, Floats, Floats]:
+    """How far the noise reaches at each level, below and above, and the score for passing it.
+
+    A Gaussian has a last level that alarms at once. With no noise, that is any step off the model.
+    """
+    faces, share = 2 * len(noise.low), 1 - _QUIET_SCORE - _LAST_SHARE
+    scores = np.cumsum(share / (faces * len(noise.levels) * noise.levels))
+    if law is None:
+        return noise.low, noise.high, scores
+    reach = -ndtri(_LAST_SHARE / (faces * threshold)) * law.deviation
+    low = np.column_stack([noise.low, np.minimum(law.mean - reach, noise.low[:, -1])])
+    high = np.column_stack([noise.high, np.maximum(law.mean + reach, noise.high[:, -1])])
+    return low, high, np.append(scores, scores[-1] + threshold)
 
 
 def _distinct_rows(factors: tuple[Factor, ...]) -> tuple[Floats, Ints]:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from safe_envs.model.choices import Choices, InputSet, require_inputs
 from safe_envs.model.periodic import Period, as_periods, wrapped
 from safe_envs.model.plants.calling import traced
+from safe_envs.model.plants.fit import Fit
 from safe_envs.model.plants.formula import FormulaPlant
 from safe_envs.model.plants.linear import LinearPlant
 from safe_envs.model.plants.narrowing import Narrowing
@@ -50,6 +51,7 @@ class System:
     periods: tuple[Period, ...] = ()
     constant: tuple[str, ...] = ()  # What the user says does not change within an episode.
     narrowing: Narrowing | None = None  # Set if the ranges rest on a log.
+    fit: Fit | None = None  # Set if the model is measured, and not stated.
 
     def __init__(
         self,
@@ -212,7 +214,7 @@ class System:
         system = self._around(
             plant, self.state_dimension, self.input_dimension, self.inputs, self.disturbance
         )
-        vars(system).update(periods=self.periods, narrowing=narrowing)
+        vars(system).update(periods=self.periods, narrowing=narrowing, fit=self.fit)
         return system.with_constant([name for name in self.constant if name in system.uncertain])
 
     def with_constant(self, constant: Constant) -> System:
@@ -259,6 +261,11 @@ class System:
     def with_inputs(self, inputs: InputSet) -> System:
         system = copy.copy(self)
         vars(system).update(inputs=inputs)
+        return system
+
+    def with_fit(self, fit: Fit) -> System:
+        system = copy.copy(self)
+        vars(system).update(fit=fit)
         return system
 
     def with_disturbance(self, disturbance: Box) -> System:
