@@ -13,8 +13,8 @@ from agents.simulation.montecarlo import Controller, as_applied
 from safe_envs.model.choices import InputSet
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
-from safe_envs.support.arrays import Floats, Ints
-from safe_envs.support.errors import unknown
+from safe_envs.support.arrays import Bools, Floats, Ints
+from safe_envs.support.errors import InputError, unknown
 from shield.certification.certificate import Certificate
 from shield.core.slack.guard import ValueProof
 
@@ -28,14 +28,62 @@ def reference(name: str, problem: Problem, certificate: Certificate) -> Controll
     if name == "certified":
         return Certified(certificate)
     if name == "baseline":
-        return Certified(baseline_of(problem, certificate))
+        return _on_estimates(Certified(baseline_of(problem, certificate)), certificate)
     if name == "mpc":
-        return NominalMpc(problem)
+        return _on_estimates(NominalMpc(problem), certificate)
     if name == "random":
         return Random(problem)
     if name == "riskiest":
         return Riskiest(certificate)
     raise unknown("controller", name, NAMES)
+
+
+def _on_estimates(controller: Controller, certificate: Certificate) -> Controller:
+    """A controller of states, as one of the problem's readings."""
+    if not certificate.problem.needs_observer:
+        return controller
+    estimates = _Estimates(certificate)
+
+    def act(readings: Floats, steps: Ints, guard: shield.Shield | None = None) -> Floats:
+        return estimates.applying(controller(estimates.at(readings, steps, guard), steps, None))
+
+    return act
+
+
+class _Estimates:
+    """The shield's estimates or, with no shield, those of its observer run alone."""
+
+    def __init__(self, certificate: Certificate) -> None:
+        if certificate.proof.observer is None:
+            raise InputError("the certificate has no observer, and the controller needs the state")
+        self._observer = certificate.proof.observer
+
+    def at(self, readings: Floats, steps: Ints, guard: shield.Shield | None) -> Floats:
+        observer = self._observer
+        if guard is not None:
+            guard.observe(readings, steps == steps.max())
+            self._states = guard.estimate
+        elif not steps.any():
+            self._states = observer.first_estimates(readings)
+        else:
+            innovations = readings - observer.offset - self._predicted @ observer.C.T
+            self._states = self._predicted + innovations @ observer.gain.T
+        return self._states.copy()
+
+    def applying(self, inputs: Floats) -> Floats:
+        nominal = self._observer.nominal
+        self._predicted: Floats = (
+            np.hstack([self._states, inputs]) @ nominal[:, :-1].T + nominal[:, -1]
+        )
+        return inputs
+
+
+def _running(problem: Problem, readings: Floats, steps: Ints) -> Bools:
+    """Of a batch of episodes that began together, those that may not have ended."""
+    rows = np.asarray(steps == steps.max())
+    if problem.sensor is not None:
+        return rows
+    return rows & ~np.logical_or(*problem.task.outcome(readings, steps))
 
 
 def baseline_of(problem: Problem, certificate: Certificate) -> Certificate:
@@ -65,14 +113,14 @@ class Certified:
 
     def _from_memory(self, states: Floats, steps: Ints, guard: shield.Shield | None) -> Floats:
         """The bound lives in a shield's memory: the one that is there, or else one of our own."""
+        rows = _running(self.certificate.problem, states, steps)
         if guard is not None and guard.certificate is self.certificate:
-            return guard.certified_input(states)
-        if self._own is None or not steps.any():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", shield.GuaranteeWarning)
+            return guard.certified_input(states, rows)
+        with warnings.catch_warnings(action="ignore", category=shield.GuaranteeWarning):
+            if self._own is None or not steps.any():
                 self._own = shield.Shield(self.certificate, 1.0, false_alarm_rate=None)
                 self._own.reset(states)
-        return self._own.control(states)
+            return self._own.control(states, rows)
 
 
 class Random:
@@ -100,22 +148,26 @@ class Riskiest:
     def __init__(self, certificate: Certificate) -> None:
         self._certificate = certificate
         self._safest = Certified(certificate)
+        self._estimates = _Estimates(certificate) if certificate.proof.observer else None
         self._extremes = _extremes(certificate.problem.system.inputs)
 
     def __call__(self, states: Floats, steps: Ints, guard: shield.Shield | None = None) -> Floats:
-        problem = self._certificate.proof.problem
+        problem, estimates, readings = self._certificate.proof.problem, self._estimates, states
+        states = estimates.at(readings, steps, guard) if estimates else readings
         live = ~np.logical_or(*problem.task.outcome(states, steps))
         values = np.zeros((len(states), len(self._extremes)))
         if live.any():
             values[live] = self._values(states[live], steps[live])
         worst = self._extremes[values.argmin(axis=1)]
         if guard is None:
-            return np.asarray(worst)
-        best = self._safest(states, steps)
+            return estimates.applying(worst) if estimates else np.asarray(worst)
+        # An observer must know the inputs that were applied, as only the real shield's does.
+        best = self._safest(readings, steps, guard if estimates else None)
+        rows = _running(self._certificate.problem, readings, steps)
         near, far, least = best, worst, np.full(len(states), np.inf)
         for attempt in range(_BISECTIONS + 1):
             tried = as_applied(problem, (near + far) / 2 if attempt else far)
-            margins = guard.margins(states, tried[:, None])[:, 0]
+            margins = guard.margins(readings, tried[:, None], rows)[:, 0]
             allowed = margins >= 0
             riskier = allowed & (margins <= least)
             best, least = np.where(riskier[:, None], tried, best), np.where(riskier, margins, least)

@@ -181,6 +181,7 @@ class Plan:
             pins=scenarios.stacked([condition.pins for condition in conditions], each),
             adversary=Adversary(problem, certificate) if scenario == "adversary" else None,
             traced=traced if scenario == "sampled" else 0,
+            explained=True,
         )
         for index, condition in enumerate(conditions):
             yield condition, outcomes.part(index * each, (index + 1) * each)

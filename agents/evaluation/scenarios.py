@@ -56,6 +56,8 @@ def starts(problem: Problem) -> list[Condition]:
     grid = np.array(list(itertools.product(shares, repeat=axes)))
     states = np.tile(problem.task.initial.centre, (len(grid), 1))
     states[:, :axes] = domain.low[:axes] + 2 * domain.radius[:axes] * grid
+    if problem.readout and problem.needs_observer:
+        states = states[problem.readout.hides_no_more_than(problem.task.initial, states)]
     undecided = states[~np.logical_or(*problem.task.outcome(states, 0))]
     return [Condition("start", {"state": x}, {"start": tuple(x.tolist())}) for x in undecided]
 

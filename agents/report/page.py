@@ -326,6 +326,9 @@ def _interventions(evaluation: Findings) -> Iterator[str]:
         if any(each.replaced.any() for each in traces):
             panels.append((name, _drawn(maps.draw_interventions, evaluation.problem, traces)))
     yield figures(panels)
+    if causes := tables.causes_table(evaluation):
+        lead = "The limits that were at stake, in a sample of the inputs that were replaced."
+        yield from (element("p", lead, "lead"), table(causes))
 
 
 def _footer(evaluation: Findings) -> str:

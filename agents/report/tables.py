@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from shield.certification.certificate import shown
 INTERVAL = f"{LEVEL:.0%} interval"
 _MARKS = {findings.CONTRADICTED: " !!", findings.BROKEN: " !"}
 _MOST_LISTED = 10
+_MOST_CAUSES = 4
 
 
 class Table(NamedTuple):
@@ -58,6 +60,17 @@ def stress_table(evaluation: Findings) -> Table | None:
         own = [[each for each in column if _who(each) == _who(row)] for column in found.values()]
         lines.append([*_who(row), *(rate_of(min(each, key=lambda r: r.rate)) for each in own)])
     return Table(["controller", "shield", *found], lines, rows)
+
+
+def causes_table(evaluation: Findings) -> Table | None:
+    """For each shielded controller, the limits that most often had an input replaced."""
+    lines, rows = [], []
+    for row in evaluation.select(scenario="sampled", shielded=True):
+        counts = Counter(filter(None, evaluation.traces[row.controller, True].causes.flat))
+        for limit, count in counts.most_common(_MOST_CAUSES):
+            lines.append([row.controller, limit, f"{count / counts.total():.0%}", f"{count:,}"])
+            rows.append(row)
+    return Table(["controller", "limit", "share", "inputs"], lines, rows) if lines else None
 
 
 def bound_of(row: Row) -> str:

@@ -41,7 +41,9 @@ class Adversary:
         self._factors = [factor.mixed(plant.candidates(factor)) for factor in plant.factors]
         self._choices = [_Choice(problem.system, *each) for each in spans_of(plant.factors)]
         self._pushes = pushes_of(problem.system.disturbance)
-        self._errors = pushes_of(problem.readout.error) if problem.readout else []
+        sensor = problem.readout
+        self._errors = pushes_of(sensor.error) if sensor and sensor.error.extent.any() else []
+        self._rng = np.random.default_rng(1)
         self._drift = np.median(problem.noise.sample(np.random.default_rng(0), 1001), axis=0)
 
     def choose(
@@ -79,13 +81,22 @@ class Adversary:
             return
         problem, rows = batch.problem, running.nonzero()[0]
         feigns = np.where(rows % 3 == 2, batch.steps[rows] % 2, rows % 3)
-        readings, signs = batch.states[rows], 1.0 - 2 * feigns[:, None]
+        states, signs = batch.states[rows], 1.0 - 2 * feigns[:, None]
+        errors, observer = self._reading_noise(batch, len(rows)), self._certificate.proof.observer
+        # How an error of the reading moves the state that the shield believes in.
+        effect = observer.gain if observer and problem.needs_observer else np.eye(states.shape[1])
         for index, options in enumerate(self._errors, 1):
-            rest = readings + sum(each.mean(axis=0) for each in self._errors[index:])
-            tried = problem.system.wrap((rest[:, None] + options).reshape(-1, readings.shape[1]))
+            rest = errors + sum(each.mean(axis=0) for each in self._errors[index:])
+            tried = states[:, None] + (rest[:, None] + options) @ effect.T
+            tried = problem.system.wrap(tried.reshape(-1, states.shape[1]))
             danger = _closeness_to_failure(problem, tried).reshape(len(rows), -1)
-            readings = readings + options[(signs * danger).argmin(axis=1)]
-        batch.readings[rows] = problem.system.wrap(readings)
+            errors = errors + options[(signs * danger).argmin(axis=1)]
+        batch.readings[rows] = problem.readings_of(states, errors)
+
+    def _reading_noise(self, batch: Episodes, count: int) -> Floats:
+        """New draws, since the batch's own hold an error that is now the adversary's to choose."""
+        assert batch.problem.readout
+        return batch.problem.readout.noise.sample(self._rng, count)
 
     def _worst(
         self,

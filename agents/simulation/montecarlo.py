@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -32,6 +33,7 @@ Controller = Callable[[Floats, Ints, Any], Floats]
 
 _HUGE = 1e100
 _BATCH_ROWS = 4096
+_EXPLAINED_STEPS, _EXPLAINED_EPISODES = 24, 64
 _BATCH_NUMBERS = 2**22
 
 
@@ -49,6 +51,7 @@ class Outcomes:
         in_range: Whether parameters and disturbance were within their stated ranges.
         paths: The states of the traced episodes, (traced, horizon + 1, n); NaN after the end.
         replaced: Whether the shield replaced each input of those, (traced, horizon).
+        causes: Likewise the limit that was at stake, where the shield was asked; else None.
     """
 
     starts: Floats
@@ -60,6 +63,7 @@ class Outcomes:
     in_range: Bools
     paths: Floats
     replaced: Bools
+    causes: Any
 
     @property
     def episodes(self) -> int:
@@ -98,6 +102,7 @@ def simulate(
     sampling: str = "uniform",
     adversary: Adversary | None = None,
     traced: int = 0,
+    explained: bool = False,
 ) -> Outcomes:
     """Run the episodes that an env reset with `seed` would run, in batches of bounded size.
 
@@ -115,6 +120,7 @@ def simulate(
         sampling: Draw parameters and disturbance "uniform"ly or from the "corners".
         adversary: Chooses parameters and disturbance at each step, in place of the draws.
         traced: How many of the first episodes keep their paths.
+        explained: Whether to ask the shield, at some steps of those, why it replaces an input.
     """
     problem = safe_envs.load(problem)
     episodes, seed = as_count(episodes, "episodes"), as_count(seed, "seed", least=0)
@@ -145,7 +151,11 @@ def simulate(
         # The last batch may run a few episodes too many, which are dropped.
         rows = np.minimum(np.arange(first, first + size), episodes - 1)
         batch.start(rng, pins=_select(pins, rows))
-        parts.append(_run(batch, controller, guard, adversary, min(max(traced - first, 0), size)))
+        own = min(max(traced - first, 0), size)
+        with warnings.catch_warnings():
+            # Some episodes are expected to lose their bound, and the outcomes count them.
+            warnings.filterwarnings("ignore", "the (state has left|goal is reached)")
+            parts.append(_run(batch, controller, guard, adversary, own, explained))
     joined = (np.concatenate([getattr(p, each.name) for p in parts]) for each in fields(Outcomes))
     return Outcomes(*joined).part(0, episodes)
 
@@ -169,6 +179,7 @@ def _run(
     guard: shield.Shield | None,
     adversary: Adversary | None,
     traced: int,
+    explained: bool,
 ) -> Outcomes:
     problem, count = batch.problem, len(batch.states)
     running, succeeded = np.ones(count, dtype=np.bool_), np.zeros(count, dtype=np.bool_)
@@ -178,14 +189,19 @@ def _run(
     promises = np.zeros(count) if guard is None else np.array(guard.reset(starts))
     lengths, interventions = np.zeros((2, count), dtype=np.int64)
     returns = np.zeros(count)
-    paths = np.full((traced, horizon + 1, starts.shape[1]), np.nan)
+    paths = np.full((traced, horizon + 1, batch.states.shape[1]), np.nan)
     replaced = np.zeros((traced, horizon), dtype=np.bool_)
+    causes = np.full(replaced.shape, None)
+    asked = np.arange(count) < min(traced, _EXPLAINED_EPISODES) * explained
     paths[:, 0] = batch.states[:traced]
     for step in range(horizon):
         # A plant far outside its ranges may overflow, and controllers expect numbers.
         states = np.fmax(np.fmin(batch.readings, _HUGE), -_HUGE)
         inputs = _proposal(problem, controller(states.copy(), batch.steps.copy(), guard), running)
         if guard is not None:
+            if step % -(-horizon // _EXPLAINED_STEPS) == 0 and (asked & running).any():
+                reasons = guard.explain(states, inputs, asked & running)
+                causes[:, step] = [each.limit for each in reasons[:traced]]
             decision = guard.filter(states, inputs, running)
             changed = decision.intervened & running
             inputs[changed] = as_applied(problem, decision.input[changed])
@@ -207,9 +223,8 @@ def _run(
         if adversary is not None:
             adversary.misread(batch, running)
     in_range = batch.in_range.copy()
-    return Outcomes(
-        starts, succeeded, returns, lengths, interventions, promises, in_range, paths, replaced
-    )
+    counts = starts, succeeded, returns, lengths, interventions, promises, in_range
+    return Outcomes(*counts, paths, replaced, causes)
 
 
 def _proposal(problem: Problem, given: Any, running: Bools) -> Floats:

@@ -34,7 +34,7 @@ class Relay:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        if name in ("promise", "slack", "alarm", "step"):
+        if name in ("promise", "first_promise", "status", "estimate", "slack", "alarm", "step"):
             return self._merged(lambda shield: getattr(shield, name))
         return getattr(self._newest, name)
 
@@ -69,11 +69,17 @@ class Relay:
             np.copyto(self._step[2], x, where=(seen & self._unseen)[:, None])
             self._unseen = self._unseen & ~seen
 
-    def margins(self, x: Floats, inputs: Floats) -> Any:
-        return self._merged(lambda shield: shield.margins(x, inputs))
+    def margins(self, x: Floats, inputs: Floats, mask: Bools | None = None) -> Any:
+        return self._merged(lambda shield: shield.margins(x, inputs, self._own(shield, mask)))
 
-    def certified_input(self, x: Floats) -> Any:
-        return self._merged(lambda shield: shield.certified_input(x))
+    def certified_input(self, x: Floats, mask: Bools | None = None) -> Any:
+        return self._merged(lambda shield: shield.certified_input(x, self._own(shield, mask)))
+
+    def explain(self, x: Floats, u: Floats, mask: Bools | None = None) -> Any:
+        return self._merged(lambda shield: np.array(shield.explain(x, u, self._own(shield, mask))))
+
+    def _own(self, shield: Shield, mask: Bools | None) -> Bools:
+        return self._rows[shield] if mask is None else self._rows[shield] & mask
 
     def _within(self, mask: Bools) -> Iterator[tuple[Shield, Bools]]:
         return ((shield, own & mask) for shield, own in self._rows.items())

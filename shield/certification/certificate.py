@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from safe_envs.model.matching import difference
 from safe_envs.model.problem import Problem
+from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import InputError, as_floats
 from shield.certification import storage
@@ -23,6 +24,8 @@ from shield.core.noise_source import rounded_up
 from shield.core.slack.guard import ValueProof
 from shield.methods.compose.proofs import Maximum
 
+_HOUR = 3600  # In seconds, which `dt` is taken to be in.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(storage.Contents):
@@ -30,6 +33,7 @@ class Certificate(storage.Contents):
 
     States are physical: one of shape (n,), or a batch of shape (batch, n). A step is one number,
     or one for each state. Where the problem has a sensor, its readings stand for the states.
+    Where it hides states, give a first reading, or an estimate of the whole state at that step.
 
     Attributes:
         problem: What was certified.
@@ -150,18 +154,31 @@ class Certificate(storage.Contents):
             "horizon": self.problem.task.horizon,
             "mean_bound": min(self.proof.mean(), 1.0) * min(float(share), 1.0),
             "start_bound": self.proof.lowest(solved.task.initial),
+            **self._endless_facts(solved.task.initial),
             "decision_work": rounded_up(self.proof.decision_work),
             **self.proof.details(),
             **self.notes,
             "assumptions": self.assumptions,
         }
 
+    def _endless_facts(self, start: Box) -> dict[str, Any]:
+        task, dt = self.problem.task, self.problem.system.plant.dt
+        if not (task.endless and dt):
+            return {"endless": True} if task.endless else {}
+        stretches = math.ceil(_HOUR / (dt * task.horizon))
+        return {
+            "endless": True,
+            "risk_per_hour": min(stretches * (1 - self.proof.lowest(start)), 1),
+        }
+
     def unchecked_bounds(self, states: Floats, steps: Ints) -> Floats:
-        succeeded, failed = self.proof.problem.task.outcome(states, steps)
+        succeeded, failed = self.proof.judge.outcome(states, steps)
         return np.where(succeeded | failed, succeeded, self.proof.values(states, steps))
 
     def _read(self, x: ArrayLike, step: ArrayLike, last: int) -> tuple[Floats, Ints, bool]:
         states, size = as_floats(x, "the state"), self.problem.system.state_dimension
+        if (observer := self.proof.observer) and states.shape[-1:] == observer.offset.shape:
+            states = observer.first_estimates(states)
         if states.ndim not in (1, 2) or states.shape[-1] != size:
             raise InputError(
                 f"the state has shape {states.shape}, expected ({size},) or (batch, {size})"

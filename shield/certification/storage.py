@@ -88,7 +88,7 @@ def _notes(content: dict[str, Any]) -> dict[str, Any]:
     notes = dict(json.loads(json.dumps(content["notes"])))
     # Notes are merged into the summary, where they must not stand in for what is proven.
     proven = {"problem", "method", "robust", "confidence", "samples", "horizon"}
-    for key in notes.keys() & (proven | {"mean_bound", "start_bound"}):
+    for key in notes.keys() & (proven | {"mean_bound", "start_bound", "endless", "risk_per_hour"}):
         raise InputError(f"the certificate's notes may not set {key!r}")
     doubts = notes.get("doubts", [])
     if not isinstance(doubts, list) or not all(isinstance(each, str) for each in doubts):

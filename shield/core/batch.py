@@ -10,6 +10,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Bools, Floats, Ints
 from shield.core.compiled import lean_kernel
+from shield.core.observer import EstimatedTask
 
 # Bits of what `admit` returns.
 BAD_STATE, BAD_INPUT = 1, 2
@@ -26,7 +27,7 @@ class Batch(NamedTuple):
     pending: Bools  # The row needs a certified input on this step.
     changed: Bools
     steps: Ints
-    ended: Bools
+    ended: Bools  # Nothing is proven any more, so the guard leaves the row alone.
     before: Floats  # The last step's [x, u, 1].
     unwatched: Bools  # The monitor has yet to see where that step led.
 
@@ -44,7 +45,7 @@ class Batch(NamedTuple):
         batch.states[...], batch.steps[...] = states, steps
         return batch
 
-    def end_decided(self, task: Task) -> None:
+    def end_decided(self, task: Task | EstimatedTask) -> None:
         """End the pending rows whose task has succeeded or failed."""
         decided = self.pending & np.logical_or(*task.outcome(self.states, self.steps))
         self.ended[decided], self.pending[decided] = True, False
@@ -73,19 +74,24 @@ def admit(batch: Batch, low: Floats, high: Floats) -> int:
 
 
 @lean_kernel
-def advance(batch: Batch, horizon: int) -> None:
-    """Note the step that each pending row takes, and move its clock."""
-    size = batch.states.shape[1]
+def advance(batch: Batch, horizon: int, ends: bool, is_over: Bools) -> int:
+    """Note the step that each pending row takes, and move its clock.
+
+    Returns how many rows of the mask were not pending.
+    """
+    size, left = batch.states.shape[1], 0
     for row in range(len(batch.states)):
         if not batch.pending[row]:
+            left += batch.mask[row]
             continue
-        batch.unwatched[row] = True
+        batch.unwatched[row] = not batch.ended[row]
         # The clock stops at the last step, which is the last that a proof can be asked about.
         if batch.steps[row] + 1 < horizon:
             batch.steps[row] += 1
-        else:
-            batch.ended[row] = True
+        elif ends:
+            batch.ended[row] = is_over[row] = True
         for axis in range(size):
             batch.before[row, axis] = batch.states[row, axis]
         for axis in range(batch.inputs.shape[1]):
             batch.before[row, size + axis] = batch.inputs[row, axis]
+    return left

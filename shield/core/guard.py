@@ -27,6 +27,10 @@ class Guard(Binding):
         """For episodes that begin with these bounds."""
         self.slack[rows] = bounds - np.minimum(bounds, probability)
 
+    def has_bound(self, rows: Bools) -> Bools:
+        """Those of `rows`, whose tasks are undecided, that `commit` would not end."""
+        return rows
+
     @abstractmethod
     def margins(self, live: Bools, inputs: Floats) -> Floats:
         """For admissible `inputs`, (batch, count, m): not negative for each that would pass."""
@@ -35,12 +39,26 @@ class Guard(Binding):
     def commit(self) -> None:
         """Settle the input of each pending row; where it is replaced, mark the row `changed`.
 
-        A row whose task is decided is ended instead, by `Batch.end_decided`.
+        A row whose task is decided, or whose bound has fallen to 0, is ended instead.
         """
 
     @abstractmethod
     def fallback(self, rows: Bools) -> Floats:
         """An input for each of `rows` that is sure to pass. Nothing moves."""
+
+    @abstractmethod
+    def afresh(
+        self, states: Floats, steps: Ints, inputs: Floats, probability: float
+    ) -> tuple[Bools, Floats]:
+        """Decide as if cautious episodes began at these undecided states. Nothing moves.
+
+        Returns which of them have a bound, and the inputs for those. Such a decision may be
+        repeated for ever, so it must gamble with next to nothing.
+        """
+
+    def broken_limit(self, row: int, inputs: Floats) -> tuple[str, int] | None:
+        """For an input that the row would refuse: the limit and how many steps ahead, if known."""
+        return None
 
     @abstractmethod
     def headroom(self, states: Floats, steps: Ints, rows: Ints) -> Floats:

@@ -16,3 +16,14 @@ def inequality(problem: Problem, normal: Floats, offset: float) -> str:
         return f"{names[axes[0]]} {'<=' if factor > 0 else '>='} {offset / factor + 0.0:.6g}"
     terms = " + ".join(f"{normal[axis]:.3g} {names[axis]}" for axis in axes)
     return f"{terms.replace('+ -', '- ')} <= {offset:.3g}"
+
+
+def outside_obstacle(index: int) -> str:
+    return f"outside obstacle {index}"
+
+
+def goal_limit(problem: Problem) -> str:
+    task = problem.task
+    if task.hold_from is None:
+        return f"in a goal by step {task.horizon}"
+    return f"in a goal from step {task.hold_from}"

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any, Protocol
 from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
+from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.batch import Batch
 from shield.core.guard import Guard
+from shield.core.observer import EstimatedTask, Observer
 
 # What a method knows of the noise: independent rows, or a Gaussian that is known exactly.
 Evidence = Floats | Gaussian
@@ -68,6 +70,17 @@ class Proof(Protocol):
     def decision_work(self) -> float:
         """About how many arithmetic operations it takes to check one input, or 0 if not known."""
         return sum(child.decision_work for child in self.children())
+
+    @property
+    def observer(self) -> Observer | None:
+        """If there is one, its estimates stand for the states in every call."""
+        return next((child.observer for child in self.children()), None)
+
+    @property
+    def judge(self) -> Task | EstimatedTask:
+        """Says where an episode has ended, from what the shield knows of the state."""
+        task, observer = self.problem.task, self.observer
+        return EstimatedTask(task, observer) if observer else task
 
     def values(self, states: Floats, steps: Ints) -> Floats:
         """The bounds V, of shape (batch,)."""

@@ -60,7 +60,7 @@ def _decide(
         elif commits:
             _keep(kept, row, scratch.plan, found)
     if commits:
-        kept.lag[row] += 1
+        kept.lag[row] = min(kept.lag[row], kept.last[row]) + 1
 
 
 @inner

@@ -50,18 +50,42 @@ class PlanGuard(Guard):
     def commit(self) -> None:
         batch = self._batch
         if len(self.slack) > self._proof.rows_to_a_thread or not self._commit_if_running():
-            batch.end_decided(self._proof.problem.task)
+            batch.end_decided(self._proof.judge)
             self._run(batch, batch.pending, COMMIT)
         self._keep_within_faces(batch.inputs)
 
     def fallback(self, rows: Bools) -> Floats:
         batch = self._batch._replace(inputs=np.zeros_like(self._batch.inputs))
-        lost = rows & (self.kept.last == NO_PLAN)
+        lost = rows & (batch.ended | (self.kept.last == NO_PLAN))
         self._run(batch, rows & ~lost, FOLLOW)
         if lost.any():
             batch.inputs[lost] = self._proof.best_controls(batch.states[lost], batch.steps[lost])
         self._keep_within_faces(batch.inputs)
         return batch.inputs[rows]
+
+    def afresh(
+        self, states: Floats, steps: Ints, inputs: Floats, probability: float
+    ) -> tuple[Bools, Floats]:
+        proof, batch = self._proof, Batch.at(self._proof.problem, states, steps)
+        kept = BackupPlans.empty(len(states), *proof.planner.plan_shape)
+        found = proof.search(batch, np.arange(len(states)), kept) > 0
+        # A plan at any rung will do to fall back on, but the agent may not push on to lower ones.
+        np.maximum(kept.rung, proof.start_rung, out=kept.rung)
+        batch.inputs[...], batch.pending[...] = inputs, found
+        self._run(batch, found, COMMIT, kept)
+        self._keep_within_faces(batch.inputs)
+        return found, np.where(batch.changed[:, None], batch.inputs, inputs)
+
+    def broken_limit(self, row: int, inputs: Floats) -> tuple[str, int] | None:
+        planner, batch = self._proof.planner, self._batch
+        own = batch._replace(
+            inputs=np.tile(inputs, (len(batch.x), 1)),
+            pending=np.ones_like(batch.pending),
+            changed=np.zeros_like(batch.changed),
+        )
+        scratch = planner.scratch()
+        self._commit_if_running.func(planner, scratch, self.kept, own, np.array([row]), ASK)
+        return self._proof.broken_limit(scratch)  # type: ignore[no-any-return]
 
     def headroom(self, states: Floats, steps: Ints, rows: Ints) -> Floats:
         return np.asarray(self._proof.headroom_along(states, self.kept, rows))
@@ -74,10 +98,11 @@ class PlanGuard(Guard):
         if isinstance(admissible := self._proof.problem.system.inputs, Polytope):
             inputs[...] = admissible.nearest(inputs)
 
-    def _run(self, batch: Batch, chosen: Bools, mode: int) -> None:
+    def _run(self, batch: Batch, chosen: Bools, mode: int, kept: BackupPlans | None = None) -> None:
         planner, rows, kernel = self._proof.planner, chosen.nonzero()[0], self._commit_if_running
 
         def job(start: int, stop: int) -> None:
-            kernel.func(planner, planner.scratch(), self.kept, batch, rows[start:stop].copy(), mode)
+            own = rows[start:stop].copy()
+            kernel.func(planner, planner.scratch(), kept or self.kept, batch, own, mode)
 
         in_parallel(job, len(rows), max(self._proof.rows_to_a_thread, -(-len(rows) // 4)))

@@ -49,6 +49,11 @@ class PlanProof(Proof):
     def outline(self, kept: BackupPlans, row: int) -> Floats:
         """Boxes, (steps, side, n), that hold the states along what is left of a kept plan."""
 
+    def broken_limit(self, scratch: Any) -> tuple[str, int] | None:
+        """After a search that began with fresh `scratch` and found nothing: the limit that stood
+        in the way, from `shield.core.naming`, and its lag. With None, rollouts name one."""
+        return None
+
     def search(self, batch: Batch, rows: Ints, kept: BackupPlans) -> Floats:
         """The bounds of undecided `rows`. Each keeps the plan and the rung that gave its bound."""
         top = len(self.bounds) - 1
@@ -80,7 +85,7 @@ class PlanProof(Proof):
         return self._searched(Batch.at(self.problem, states, steps))[0]
 
     def _searched(self, batch: Batch) -> tuple[Floats, BackupPlans]:
-        succeeded, failed = self.problem.task.outcome(batch.states, batch.steps)
+        succeeded, failed = self.judge.outcome(batch.states, batch.steps)
         values, rows = succeeded.astype(np.float64), np.flatnonzero(~(succeeded | failed))
         kept = first_lags(self.planner, len(values))
         values[rows] = self.search(batch, rows, kept)

@@ -13,14 +13,14 @@ from safe_envs.support.errors import InputError
 from shield.runtime.shield import Shield
 
 
-def masks_of(shield: Shield, states: Floats) -> Bools:
+def masks_of(shield: Shield, states: Floats, rows: Bools | None = None) -> Bools:
     """Which choices pass, at one state or a batch. Where none does, the shield's own is marked."""
     inputs = shield.certificate.problem.system.inputs
     if not isinstance(inputs, Choices):
         raise InputError("masks are for finitely many inputs: wrap the env in DiscreteActions")
-    masks = shield.margins(states, inputs.points) >= 0
+    masks = shield.margins(states, inputs.points, rows) >= 0
     if (stuck := ~masks.any(axis=-1, keepdims=True)).any():
-        own = np.asarray(inputs.index(shield.certified_input(states)))
+        own = np.asarray(inputs.index(shield.certified_input(states, rows)))
         masks |= stuck & (own[..., None] == np.arange(len(inputs.points)))
     return masks
 

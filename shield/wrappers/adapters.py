@@ -51,7 +51,8 @@ class Adapter(ABC):
         self._problem = shield.certificate.problem
         self.facts: dict[str, Any] = {}
         self.action_size, self._actions = self._problem.action_size, ActionMap(self._problem)
-        self._state_shape = (self._problem.system.state_dimension,)
+        self._state_shape = (self._problem.reading_domain.dimension,)
+        self._ends = not self._problem.task.endless
         self._attach()
 
     @abstractmethod
@@ -130,7 +131,10 @@ class Adapter(ABC):
         ):
             state = np.array(as_floats(state, "the state"), ndmin=1)
             require_shape(state, self._state_shape, "what state= returns")
-        return self._problem.system.wrap(state.copy())
+        return self._wrapped(state.copy())
+
+    def _wrapped(self, reading: Floats) -> Floats:
+        return reading if self._problem.needs_observer else self._problem.system.wrap(reading)
 
 
 def adapter_for(env: gym.Env[Any, Any], shield: Shield, reader: StateReader | None) -> Adapter:
@@ -173,7 +177,7 @@ class OwnEnv(Adapter):
         result = self._env.step(self.action_for(inputs) if unchanged is None else unchanged)
         self._check_step(inputs, self._meter.last_input == inputs.tolist())
         self.state, self.is_valid = self._read(), self.is_valid and self._unwrapped.in_range
-        if (result[2] or result[3]) and self._unwrapped.running:
+        if (result[2] or (result[3] and self._ends)) and self._unwrapped.running:
             self._void(stack.ENDED_EARLY)
         return result
 
@@ -224,7 +228,7 @@ class ForeignEnv(Adapter):
                 "another library's env needs state=, a function that reads its state, or a problem "
                 "with a sensor, whose readings are the env's observations"
             )
-        shape, size = self._env.observation_space.shape, self._problem.system.state_dimension
+        shape, size = self._env.observation_space.shape, self._state_shape[0]
         if shape != (size,):
             raise InputError(
                 f"the env's observations have shape {shape}, and a reading ({size},): convert them "
@@ -233,7 +237,7 @@ class ForeignEnv(Adapter):
 
     def _read(self) -> Floats:
         if self._reader is None:
-            return self._problem.system.wrap(as_floats(self._observation, "the observation"))
+            return self._wrapped(as_floats(self._observation, "the observation"))
         return super()._read()
 
     def _check_choices(self, space: Any, own: Any) -> bool:
@@ -297,8 +301,18 @@ class ForeignEnv(Adapter):
     def _start(self, state: Floats) -> None:
         super()._start(state)
         self.is_valid = not self._is_converted
-        self._first_outcome = self._problem.as_seen.task.outcome_of_one(state.tolist(), 0)
+        self._first_outcome = self._outcome(0)
         self.facts["truncated"] = False
+
+    def _outcome(self, steps: int) -> tuple[bool, bool]:
+        """Of the task, as far as the state that was last read shows it."""
+        proof, state = self._shield.certificate.proof, self.state
+        judge = proof.judge if proof.observer else self._problem.as_seen.task
+        if proof.observer:
+            self._shield.observe(state)
+            state = self._shield.estimate
+        steps = steps if self._ends else min(steps, self._problem.task.horizon - 1)
+        return judge.outcome_of_one(state.tolist(), steps)
 
     def step(self, inputs: Floats, unchanged: Floats | None) -> Transition:
         action = self.action_for(inputs)
@@ -328,15 +342,15 @@ class ForeignEnv(Adapter):
         """End the episode if its task is decided, and say how any episode has ended."""
         observation, reward, terminated, truncated, info = result
         self._observation = observation
-        task, self.state = self._problem.as_seen.task, self._read()
-        # A start can decide the task already, and the shield then guards no step.
+        task, self.state = self._problem.task, self._read()
+        # A start can decide the task already.
         succeeded, failed = self._first_outcome
         if not (succeeded or failed):
-            succeeded, failed = task.outcome_of_one(self.state.tolist(), self.steps + 1)
+            succeeded, failed = self._outcome(self.steps + 1)
         if terminated and not (succeeded or failed):
             succeeded = bool(self._may_have_arrived())
         self._is_decided = bool(succeeded or failed)
-        if self._is_decided and not (terminated or truncated):
+        if self._is_decided and self._ends and not (terminated or truncated):
             self.facts["truncated"] = truncated = True
         if not is_again:
             self._has_own_verdict = "is_success" in info
@@ -349,7 +363,10 @@ class ForeignEnv(Adapter):
 
     def _may_have_arrived(self) -> Bools:
         """An env that knows its state may stop at a goal before any reading proves it."""
-        sensor, task = self._problem.sensor_box, self._problem.task
+        task, observer = self._problem.task, self._shield.certificate.proof.observer
+        if observer and task.ends_at_goal:
+            return task.may_be_goal(*observer.boxes(self._shield.estimate, self.steps + 1))
+        sensor = None if observer else self._problem.sensor_box
         if sensor is None or not task.ends_at_goal:
             return np.asarray(False)
         return task.may_be_goal(self.state - sensor.high, self.state - sensor.low)

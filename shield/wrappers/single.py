@@ -19,6 +19,7 @@ from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError, as_floats, require_shape
 from safe_envs.support.portable import Portable
 from shield.certification.certificate import Certificate, require_certificate_for
+from shield.runtime.explanation import Explanation
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
 from shield.wrappers.actions import masks_of
 from shield.wrappers.adapters import StateReader, adapter_for
@@ -33,6 +34,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     `info["shield"]` holds, on reset too:
 
     - `promise`: `probability`, or the start's bound if that is lower.
+    - `status`: "guarding", "succeeded" or "unproven", as `Shield.status`.
     - `slack`: the probability that the agent may still gamble with.
     - `intervened`, `correction`: whether the action was replaced, and how far it moved, as a share
       of the action range. `penalty` is what that took off the reward.
@@ -43,7 +45,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     whose readings are then the env's observations. Its actions are taken as physical inputs or, if
     they are discrete, as the problem's `Choices` in order. Its episode is truncated once the task
     is decided, at the latest at the horizon, since no later step is covered:
-    `info["shield"]["truncated"]` is then True.
+    `info["shield"]["truncated"]` is then True. Under an endless task, an episode that was truncated
+    may be stepped on.
 
     Wrappers that change actions, repeat steps or reset by themselves go outside the shield.
 
@@ -130,7 +133,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         result = adapter.step(inputs, None if intervened or problem.is_discrete else given)
         observation, reward, terminated, truncated, info = result
         self.shield.observe(adapter.state)
-        self._is_running = not (terminated or truncated)
+        self._is_running = not (terminated or (truncated and not problem.task.endless))
         correction = self._correction(proposed, inputs) if intervened else 0.0
         info = self._info(info, intervened, correction)
         if correction and self._penalty:
@@ -150,6 +153,11 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         given = given[:, None] if self._problem.is_discrete and given.ndim == 1 else given
         require_shape(given, (*given.shape[:1], self._adapter.action_size), "actions")
         return self.shield.margins(self._running_state(), self._adapter.inputs_for(given)) >= 0
+
+    def explain(self, action: Any) -> Explanation:
+        """Whether the next `step` would let `action` through and, if not, why. Nothing moves."""
+        proposed = self._adapter.proposal_for(read_actions(action, (self._adapter.action_size,)))
+        return self.shield.explain(self._running_state(), proposed)  # type: ignore[no-any-return]
 
     def action_masks(self) -> Bools:
         """Which discrete actions the next `step` would let through. There is always one."""
@@ -202,7 +210,8 @@ def shield_info(
     """`info["shield"]`: plain numbers for one env, and arrays for many."""
     alarm = shield.alarm
     return {
-        "promise": shield.promise,
+        "promise": shield.first_promise,
+        "status": shield.status,
         "slack": shield.slack,
         "intervened": intervened,
         "correction": correction,

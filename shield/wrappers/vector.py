@@ -14,6 +14,7 @@ from safe_envs.envs.vector import masked
 from safe_envs.support.arrays import Bools, Floats
 from safe_envs.support.errors import InputError
 from shield.certification.certificate import Certificate
+from shield.runtime.explanation import Explanation
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
 from shield.wrappers.actions import inputs_for, masks_of
 from shield.wrappers.single import (
@@ -73,7 +74,12 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
 
     def action_masks(self) -> Bools:
         """Which discrete actions would pass unchanged, a row for each env. No row is empty."""
-        return masks_of(self.shield, self.state)
+        return masks_of(self.shield, self.state, ~self._ended)
+
+    def explain(self, actions: Any) -> list[Explanation]:
+        """`Shield.explain`, for the next `step`."""
+        given = read_actions(actions, (self.num_envs, self._problem.action_size))
+        return list(self.shield.explain(self.state, inputs_for(self._problem, given), ~self._ended))
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None

@@ -20,6 +20,8 @@ from shield.core.slack.search import Search
 
 Writer = Callable[[], object]
 
+_FRESH_GAMBLE = 1e-7  # The share of its bound that a decision with no promise may give up.
+
 
 class ValueProof(ValueFunctions):
     """The base of proofs by V, Q and π, which gives them their guard."""
@@ -89,6 +91,9 @@ class SlackGuard(Guard):
         self.set_slack(rows, values, probability)
         return values
 
+    def has_bound(self, rows: Bools) -> Bools:
+        return rows & (self._proof.values(self._batch.states, self._batch.steps) > 0)
+
     def margins(self, live: Bools, inputs: Floats) -> Floats:
         states, steps, own = self._batch.states, self._batch.steps, self._state
         own.values[...] = self._proof.values(states, steps)
@@ -100,6 +105,8 @@ class SlackGuard(Guard):
         self._write_values()
         if self._set_thresholds():
             batch.end_decided(self._task)
+            hopeless = batch.pending & (own.values <= 0)
+            batch.ended[hopeless], batch.pending[hopeless] = True, False
             self._set_thresholds()
         self._write_q()
         if self._charge():
@@ -108,6 +115,17 @@ class SlackGuard(Guard):
             self._search.replace(proof, batch, rows, own.enough[rows], own.q)
             if self._charge():
                 raise broken_certificate()
+
+    def afresh(
+        self, states: Floats, steps: Ints, inputs: Floats, probability: float
+    ) -> tuple[Bools, Floats]:
+        proof, batch = self._proof, Batch.at(self._proof.problem, states, steps)
+        values, batch.inputs[...] = proof.values(states, steps), inputs
+        enough = values * (1 - _FRESH_GAMBLE)
+        q = proof.q_values(states, steps, inputs[:, None].copy(), enough)[:, 0].copy()
+        if len(rows := np.flatnonzero(q < enough)):
+            self._search.replace(proof, batch, rows, enough[rows], q)
+        return values > 0, batch.inputs
 
     def headroom(self, states: Floats, steps: Ints, rows: Ints) -> Floats:
         return self._proof.headroom(states, steps)

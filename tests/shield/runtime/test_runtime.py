@@ -106,20 +106,21 @@ def test_q_covers_the_float32_cast_of_an_action():
     assert 0 < error < INPUT_ROUNDING * 30
 
 
-def test_rows_that_have_ended_or_are_masked_do_not_move(certified):
+def test_rows_that_have_ended_or_are_masked_spend_nothing(certified):
     guard = quiet(certified("drone"))
     guard.reset(np.tile([-4.0, 0.0], (4, 1)))
     slack = guard.slack
     states = [[9.0, 0.0], [0.0, 11.0], [np.nan, 0.0], [-4.0, 0.0]]
     decision = guard.filter(states, [[-5], [99], [np.nan], [5]], mask=[True, True, False, True])
-    assert decision.input[:2, 0].tolist() == [-5, 5]
+    assert guard.status.tolist() == ["succeeded", "unproven", "guarding", "guarding"]
     assert np.isfinite(decision.input).all()
-    assert guard.step.tolist() == [0, 0, 0, 1]
+    assert guard.step.tolist() == [1, 1, 0, 1]
     assert np.array_equal(guard.slack[:3], slack[:3])
     # Leaving the goal again does not bring a finished episode back.
-    assert not guard.filter(np.tile([-9.0, -9.0], (4, 1)), np.full((4, 1), -5.0)).intervened[0]
+    guard.filter(np.tile([-4.0, 0.0], (4, 1)), np.full((4, 1), -5.0))
+    assert guard.status[0] == "succeeded"
     guard.reset(np.tile([-3.0, 0.0], (4, 1)), mask=[False, False, False, True])
-    assert guard.step.tolist() == [0, 0, 1, 0]
+    assert guard.step.tolist() == [2, 2, 1, 0]
 
 
 def test_steps_past_the_horizon_get_admissible_inputs(ledge):
@@ -127,7 +128,7 @@ def test_steps_past_the_horizon_get_admissible_inputs(ledge):
     guard.reset([0.0])
     for _ in range(ledge.problem.task.horizon):
         guard.filter([0.0], [0.0])
-    assert guard.filter([0.9], [7.0]).input == [1.0]
+    assert -1 <= guard.filter([0.9], [7.0]).input < 0.1
 
 
 def test_a_start_below_the_request_is_promised_less_and_the_user_is_told(certified):

@@ -13,7 +13,7 @@ from safe_envs import Box, Gaussian, InputError, Problem, System, Task
 from safe_envs.benchmarks.catalogue import BUILT_IN, env_id
 from tests import facts, plants
 
-KEYS = {"promise", "slack", "intervened", "correction", "penalty", "alarm", "valid"}
+KEYS = {"promise", "status", "slack", "intervened", "correction", "penalty", "alarm", "valid"}
 
 
 @pytest.mark.filterwarnings("ignore")

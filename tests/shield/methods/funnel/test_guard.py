@@ -89,11 +89,11 @@ def test_a_looser_promise_leaves_the_agent_more_room():
     assert passed[0] > passed[1]
 
 
-def test_with_no_plan_nothing_is_promised_and_the_agent_is_free():
+def test_with_no_plan_nothing_is_promised_and_the_shield_does_its_best():
     guard, lost = shield.Shield(funnel_of("gaussian"), false_alarm_rate=None), [2.9, 1.9]
     with pytest.warns(shield.GuaranteeWarning, match="only 0.0000"):
         assert guard.reset(lost) == 0
-    assert not guard.filter(lost, [1.0]).intervened
+    assert (guard.filter(lost, [1.0]).input, guard.status) == ([-1.0], "unproven")
     assert guard.control(lost) == [-1.0]
 
 
