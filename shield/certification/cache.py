@@ -16,7 +16,6 @@ import numpy as np
 import safe_envs
 from safe_envs.files.problem_record import problem_record
 from safe_envs.model.matching import difference
-from safe_envs.model.noise import Sampler
 from safe_envs.model.problem import Problem
 from safe_envs.support.atomic import remove_old_drafts
 from safe_envs.support.errors import InputError
@@ -63,7 +62,7 @@ def _kept_or_made(
 
 def _path_for(problem: Problem, options: Mapping[str, Any]) -> Path | None:
     # Nothing short of its draws identifies a function: it may have changed in a rare branch.
-    if isinstance(problem.noise, Sampler):
+    if problem.noise.gaussian is None and problem.noise.logged is None:
         return None
     return _path_of([problem_record(problem), dict(options)])
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_envs.model.noise import Gaussian, Noise, Sampler, SampleTable
+from safe_envs.model.noise import Gaussian, Noise
 from safe_envs.support.arrays import Floats
 from shield.certification.samples.dependence import dependence_in
 from shield.certification.samples.repeats import resampling_in
@@ -20,21 +20,16 @@ _CALLS, _DRAWS_A_CALL = 256, 8
 def doubts_about(noise: Noise, samples: Any, source: NoiseSource) -> list[str]:
     """Each sign that the proof's assumptions fail, with its cure. `samples` is `certify`'s."""
     evidence, rng = source.evidence, np.random.default_rng(0)
-    if isinstance(evidence, Gaussian) or isinstance(source.origin, Gaussian):
+    if isinstance(evidence, Gaussian) or source.known_gaussian:
         return []
-    count = min(_DRAWS, _NUMBERS // noise.dimension)
-    found = []
-    if isinstance(noise, SampleTable):
-        own = noise.rows
-    elif isinstance(noise, Sampler) and not noise.can_draw:
-        own = evidence
-    else:
+    count, found = min(_DRAWS, _NUMBERS // noise.dimension), []
+    own = evidence if noise.logged is None else noise.logged
+    if noise.logged is None and noise.can_draw:
         own = evidence if source.origin and len(evidence) >= count else noise.sample(rng, count)
-    if isinstance(noise, Sampler) and noise.can_draw:
-        found.append(_depends_on_the_call(noise, own, rng))
+        found += [] if noise.gaussian else [_depends_on_the_call(noise, own, rng)]
     if is_array(samples) and not np.array_equal(own, evidence):
         found += [dependence_in(evidence), resampling_in(evidence), _quieter(evidence, own)]
-    if not isinstance(noise, Gaussian):
+    if not noise.gaussian:
         found += [dependence_in(own), resampling_in(own)]
     return [doubt for doubt in dict.fromkeys(found) if doubt]
 
@@ -47,7 +42,7 @@ def _quieter(samples: Floats, own: Floats) -> str | None:
     )
 
 
-def _depends_on_the_call(noise: Sampler, at_once: Floats, rng: np.random.Generator) -> str | None:
+def _depends_on_the_call(noise: Noise, at_once: Floats, rng: np.random.Generator) -> str | None:
     """A bias or a scale that is drawn once for each call does not show within one."""
     by_calls = np.array([noise.sample(rng, _DRAWS_A_CALL)[0] for _ in range(_CALLS)])
     place = wider(by_calls, at_once) or wider(at_once, by_calls)
