@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import time
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -41,7 +42,9 @@ class Settings:
 
 def certify(problem: Problem | str, method: str, **options: Any) -> shield.Certificate:
     """With the paper's number of samples, unless told otherwise."""
-    return shield.certify(problem, method=method, **{"samples": SAMPLES, **options})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the start box is certified")  # The tables show that.
+        return shield.certify(problem, method=method, **{"samples": SAMPLES, **options})
 
 
 def timed(problem: Problem | str, method: str, **options: Any) -> tuple[shield.Certificate, float]:

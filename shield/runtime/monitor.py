@@ -75,7 +75,9 @@ class Monitor(Binding):
         self._evidence[:] = 0
 
 
-def _levels(noise: NoiseQuantiles, law: Gaussian | None, threshold: float) -> tuple[Floats, Floats, Floats]:
+def _levels(
+    noise: NoiseQuantiles, law: Gaussian | None, threshold: float
+) -> tuple[Floats, Floats, Floats]:
     """How far the noise reaches at each level, below and above, and the score for passing it.
 
     A Gaussian has a last level that alarms at once. With no noise, that is any step off the model.

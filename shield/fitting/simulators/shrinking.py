@@ -60,7 +60,9 @@ def shrunk(model: Model, core: Box, first: Box, gain: float, straighten: bool) -
     return None if region is model.region else region
 
 
-def _cut(region: Box, core: Box, first: Box, axis: int, sides: tuple[int, ...], kept: float) -> Box | None:
+def _cut(
+    region: Box, core: Box, first: Box, axis: int, sides: tuple[int, ...], kept: float
+) -> Box | None:
     ends, inner, outer = (np.array([box.low, box.high]) for box in (region, core, first))
     for side in sides:
         way = kept * (ends[side, axis] - inner[side, axis])

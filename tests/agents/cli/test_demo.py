@@ -10,7 +10,7 @@ from safe_envs import InputError
 from tests.agents.toys import certified_walk, walk
 
 
-def test_the_demo_prints_one_table_and_writes_the_report(tmp_path, monkeypatch, capsys):
+def test_the_demo_prints_one_table_and_writes_the_report(tmp_path, monkeypatch, capsys, sharing):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "--steps", "4000", "--episodes", "100"]) == 0
     output, errors = capsys.readouterr()

@@ -97,7 +97,7 @@ def test_a_promise_below_the_one_asked_for_warns_once():
 def test_every_short_built_in_problem_is_evaluated_without_a_contradiction(certified, name):
     result = agents.evaluate(
         name,
-        certificate=certified(name),
+        certificate=certified(name, cells=180) if name == "parking" else certified(name),
         controllers=["mpc", "riskiest"],
         scenarios=["worst-corner", "adversary", "parameter", "start"],
         episodes=30,

@@ -6,7 +6,6 @@ import pytest
 
 import agents
 import safe_envs
-import shield
 from agents.simulation.gymnasium_envs import observations_of, rewards_of
 from agents.training import load_run, resume, train
 from safe_envs import Box, Choices, Gaussian, InputError, Problem, System, Task
@@ -77,8 +76,8 @@ def test_observations_and_rewards_are_gymnasiums(name):
         assert seen[0] == pytest.approx(observation, abs=1e-6)
 
 
-def test_cart_pole_is_trained_and_scored_in_gymnasiums_env(tmp_path):
-    certificate = shield.make("CartPole-v1").shield.certificate
+def test_cart_pole_is_trained_and_scored_in_gymnasiums_env(tmp_path, certified):
+    certificate = certified("CartPole-v1")
     bare = train("CartPole-v1", folder=tmp_path, **short("dqn"))
     assert bare.model.observation_space == gym.make("CartPole-v1").observation_space
     assert (bare.episodes["return"] == bare.episodes["length"]).all()

@@ -119,8 +119,8 @@ def test_verify_refuses_a_cover_of_too_few_inputs_or_a_proof_of_another_plant():
         assert message in " ".join(shield.verify.check(forged))
 
 
-def test_gymnasiums_cart_pole_is_certain():
-    certificate = shield.certify("CartPole-v1")
+def test_gymnasiums_cart_pole_is_certain(certified):
+    certificate = certified("CartPole-v1")
     assert (certificate.method, certificate.summary()["start_bound"]) == ("funnel", 1)
     assert shield.verify.check(certificate) == []
 

@@ -130,6 +130,7 @@ def kept_promise(name, angles, terminated):
 @pytest.mark.parametrize(
     "name", ["CartPole-v1", "MountainCar-v0", "MountainCarContinuous-v0", "Pendulum-v1"]
 )
+@pytest.mark.usefixtures("sharing")
 def test_gymnasiums_envs_are_unchanged_but_for_the_actions_that_are_replaced(name):
     env, bare = shield.make(name), gym.make(name)
     assert (env.observation_space, env.action_space) == (bare.observation_space, bare.action_space)
