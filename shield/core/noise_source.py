@@ -10,7 +10,6 @@ from scipy.special import betainccinv
 
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
 from safe_envs.model.problem import Problem
-from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_count
 from safe_envs.support.limits import require_memory
 from safe_envs.tables.headings import require_order
@@ -137,9 +136,5 @@ def _logged(problem: Problem, samples: Any) -> Evidence:
             f"samples is {count:,}, but the noise table has {len(rows):,} rows: drawing them again "
             "would prove nothing more"
         )
-    return some_rows(rows, count)
-
-
-def some_rows(rows: Floats, count: int) -> Floats:
-    """At random, since the first rows of a table that happens to be sorted are not typical."""
+    # The first rows of a table that happens to be sorted would not be typical.
     return rows[np.random.default_rng(0).permutation(len(rows))[:count]]

@@ -10,8 +10,6 @@ from scipy.special import bdtrc
 
 from safe_envs.support.arrays import Floats
 from shield.certification.certificate import Certificate
-from shield.core.noise_quantiles import NoiseQuantiles
-from shield.core.noise_source import some_rows
 from shield.core.proof import Proof
 from shield.methods.table import method_named
 
@@ -24,8 +22,9 @@ def check_table(certificate: Certificate) -> Iterator[str]:
     rows, count = certificate.problem.noise.logged, certificate.proof.samples
     if rows is None or not count:
         return
-    own, tails = NoiseQuantiles.of(some_rows(rows, count)), certificate.noise_quantiles
-    if np.array_equal(own.low, tails.low) and np.array_equal(own.high, tails.high):
+    tails, own = certificate.noise_quantiles, np.sort(_as_read(rows, count)[-1].T)
+    ranks = np.minimum(2 ** np.arange(len(tails.levels))[::-1], own.shape[1])
+    if np.array_equal([own[:, ranks - 1], own[:, -ranks]], [tails.low, tails.high]):
         yield from _check_summaries(certificate.proof, count)
         return
     for name, column, low, high in zip(
@@ -50,4 +49,5 @@ def _check_summaries(proof: Proof, count: int) -> Iterator[str]:
 
 def _as_read(rows: Floats, count: int) -> list[Floats]:
     """A table is read as it stands or, if a count of samples was given, shuffled."""
-    return [rows] * (count == len(rows)) + [some_rows(rows, count)]
+    shuffled = rows[np.random.default_rng(0).permutation(len(rows))[:count]]
+    return [rows, shuffled] if count == len(rows) else [shuffled]

@@ -52,7 +52,7 @@ def test_a_solver_that_is_cut_short_anywhere_stays_sound(task, deviation, tmp_pa
 
 @pytest.mark.parametrize("goal", [[], GOAL], ids=str)
 def test_a_light_solve_takes_less_work_and_verifies(goal, monkeypatch):
-    monkeypatch.setattr("shield.methods.setvalued.iteration._DEAR", 0)
+    monkeypatch.setattr("shield.methods.setvalued.iteration._LARGE_WORK", 0)
     problem, full, less = sliding(0.02, goal=goal), Budget(), Budget()
     whole = shield.certify(problem, samples="exact", cells=400)
     solve_on(problem, whole.proof.grid, problem.noise, full)

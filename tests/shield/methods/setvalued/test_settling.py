@@ -92,9 +92,9 @@ def test_scales_are_rounded_down_at_every_step():
     assert timeline.scales[0] == 0
 
 
-def test_skipping_cells_with_no_news_is_sound_and_costs_little(monkeypatch):
+def test_skipping_cells_whose_successors_barely_rose_is_sound_and_costs_little(monkeypatch):
     full = shield.certify(plants.maze(), method="setvalued", samples=20_000, cells=30)
-    monkeypatch.setattr(iteration, "_DEAR", 0)
+    monkeypatch.setattr(iteration, "_LARGE_WORK", 0)
     brief = shield.certify(plants.maze(), method="setvalued", samples=20_000, cells=30)
     assert not np.array_equal(brief.proof.table, full.proof.table)
     assert brief.proof.mean() == pytest.approx(full.proof.mean(), abs=0.01)
