@@ -106,6 +106,7 @@ def certify(
         seconds=_positive(time_limit, "time_limit"),
         memory=min(limit, memory_budget()),
         problem=model,
+        sensed=problem if robust and problem.sensor else None,
         noise=NoiseSource.of(problem, samples, default, seed),
         samples_given=samples is not None,
         risk=(1 - confidence) * (1 - 1e-9),

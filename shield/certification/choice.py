@@ -48,6 +48,7 @@ def prove(method: Method | None, request: Request, is_part: bool = False) -> Att
 
 
 def _whole(method: Method, request: Request) -> Attempt:
+    request = method.with_own_problem(request)
     try:
         if reason := method.why_not(request.problem):
             raise Unsuited(reason)

@@ -44,6 +44,7 @@ def write(certificate: Contents, path: str | os.PathLike[str]) -> None:
         "notes": certificate.notes,
         "problem": problem_record(certificate.problem),
         "nominal": None if is_own or certificate.robust else problem_record(proof.problem),
+        **({"observed": True} if proof.observer else {}),
         "proof": proof.record(),
         "tails": certificate.noise_quantiles.record(),
     }
@@ -57,7 +58,8 @@ def read(path: str | os.PathLike[str]) -> Contents:
         robust, nominal = content["robust"], content["nominal"]
         if not isinstance(robust, bool) or (robust and nominal is not None):
             raise InputError("the certificate claims to be robust, but its proof is a nominal one")
-        solved = problem.as_seen if nominal is None else restore_problem(nominal)
+        solved = problem if content.get("observed") else problem.as_seen
+        solved = solved if nominal is None else restore_problem(nominal)
         sizes = {
             (p.system.state_dimension, p.system.input_dimension, p.task.horizon)
             for p in (solved, problem)
@@ -65,6 +67,8 @@ def read(path: str | os.PathLike[str]) -> Contents:
         if len(sizes) > 1:
             raise InputError("the nominal problem is not of the certificate's size")
         proof = restore(solved, content["proof"])
+        if solved.sensor is not None and proof.observer is None:
+            raise InputError("the problem has a sensor, and its proof takes no account of it")
         if content["method"] != proof.method:
             raise InputError(f"the certificate names another method than its proof, {proof.method}")
         confidence = as_probability(content["confidence"], "confidence")

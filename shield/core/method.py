@@ -68,6 +68,21 @@ class Method(ABC):
             )
         return self.refusal(problem)
 
+    def seen(self, problem: Problem) -> Problem:
+        """What it proves, of a problem that may have a sensor."""
+        sensor = problem.readout
+        # A reading that is wrapped is not linear in the state.
+        may_observe = self.takes_sensors and not problem.system.periods
+        return problem if may_observe and sensor and sensor.error.extent.any() else problem.as_seen
+
+    def with_own_problem(self, request: Request) -> Request:
+        is_reduced = request.sensed is not None and request.problem is request.sensed.as_seen
+        return (
+            replace(request, problem=self.seen(request.sensed))
+            if request.sensed and is_reduced
+            else request
+        )
+
     def refusal(self, problem: Problem) -> str | None:
         """The reasons of `why_not` that are this method's own."""
         return None

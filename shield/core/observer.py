@@ -25,10 +25,8 @@ class Observer(NamedTuple):
     first_gain: Floats
     start: Floats
     errors: Floats  # (ages, n): on the event of any rung, `|x - x̂|` is within this.
-    # (ages, readings): the innovation `y - offset - C x⁻` is a part within this, and a Gaussian
-    # of at most the deviation below.
-    innovation_reach: Floats
-    innovation_deviation: Floats
+    innovations: Floats  # (ages, readings): and `|y - offset - C x⁻|` within this.
+    risk: float  # That the event behind these tables fails within a horizon.
 
     def first_estimates(self, readings: Floats) -> Floats:
         return self.start + (readings - self.offset - self.C @ self.start) @ self.first_gain.T

@@ -38,6 +38,7 @@ class Request:
     target: float | None
     seconds: float
     memory: float
+    sensed: Problem | None = None  # The user's problem, if `problem` is it `as_seen`.
     may_regrid: bool = False  # Whether the method may leave the problem's default grid.
     work: float = 60 * WORK_A_SECOND  # A method that cannot stop early refuses to do more.
     hull: Hull | None = None  # Its risk is beside `risk`.

@@ -14,11 +14,17 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.batch import Batch
 from shield.core.lattice import spread_over
+from shield.core.observer import EstimatedTask
 from shield.core.proof import Proof, Record
 from shield.plans.backup import NO_PLAN, BackupPlans
 from shield.plans.decisions import FOLLOW
 from shield.plans.guard import PlanGuard
 from shield.plans.planner import first_lags, search
+
+
+def usual_step(problem: Problem) -> int:
+    """Where coverage is measured. An observer takes some steps to settle."""
+    return problem.task.horizon // 4 * (problem.sensor is not None and not problem.task.goal)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,10 @@ class PlanProof(Proof):
         passes, fails = np.full(len(rows), -1), np.full(len(rows), top + 1)
         kept.controller[rows], slots, rungs = 0, np.arange(len(rows)), np.full(len(rows), top)
         lasts = np.full(len(rows), NO_PLAN)
+        if isinstance(judge := self.judge, EstimatedTask):
+            # At later steps the plan before vouches for the state.
+            slots = slots[(batch.steps[rows] > 0) | judge.is_sure_start(batch.states[rows])]
+            rungs = rungs[slots]
         second = self._sure_rungs(batch.states[rows], batch.steps[rows])
         while len(slots):
             own = rows[slots]
@@ -78,8 +88,15 @@ class PlanProof(Proof):
     def _sure_rungs(self, states: Floats, steps: Ints) -> Ints:
         """The start box's rung for a start in it, else 0. Bisection alone could miss that rung,
         since a stored plan need not be found again at a lower one."""
-        is_start = (steps == 0) & self.problem.task.initial.contains(states)
-        return np.where(is_start, max(self.start_rung, 0), 0)
+        if self.start_rung < 0:
+            return np.zeros(len(states), dtype=np.int64)
+        return np.where((steps == 0) & self._covered.contains(states), self.start_rung, 0)
+
+    @cached_property
+    def _covered(self) -> Box:
+        """The start box or, with an observer, a box of its first estimates."""
+        boxes = self.planner.starts.boxes
+        return Box(boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0))
 
     def values(self, states: Floats, steps: Ints) -> Floats:
         return self._searched(Batch.at(self.problem, states, steps))[0]
@@ -111,8 +128,8 @@ class PlanProof(Proof):
         """Only the start box that was covered has a bound that holds on all of it."""
         if self.start_rung < 0:
             return 0.0
-        boxes = self.planner.starts.boxes
-        is_within = (box.low >= boxes[:, 0].min(0)).all() and (box.high <= boxes[:, 1].max(0)).all()
+        covered = self.problem.task.initial if self.observer else self._covered
+        is_within = covered.contains_boxes(box.low, box.high)
         return float(self.bounds[self.start_rung]) if is_within else 0.0
 
     def mean(self) -> float:
@@ -130,8 +147,8 @@ class PlanProof(Proof):
     @cached_property
     def _survey(self) -> tuple[float, float]:
         """Over the domain: the mean bound, and the mean length of the plans that are found."""
-        points = spread_over(self.problem.domain, self.mean_points)
-        values, kept = self._searched(Batch.at(self.problem, *points))
+        points = spread_over(self.problem.domain, self.mean_points)[0]
+        values, kept = self._searched(Batch.at(self.problem, points, 0))
         lengths = kept.last[kept.last != NO_PLAN] + 1
         return float(values.mean()), float(lengths.mean() if len(lengths) else self.planner.longest)
 

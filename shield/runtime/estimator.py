@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtri
 
 from safe_envs.support.arrays import Bools, Floats
 from shield.core.batch import Batch
 from shield.core.compiled import Binding, bind_arguments, lean_kernel
 from shield.core.observer import Observer
+from shield.runtime.monitor import READING_ERROR
 
 
 class Estimator(Binding):
@@ -37,11 +37,11 @@ class InnovationMonitor(Binding):
     """`Monitor`, for a shield with an observer: an innovation beyond its bound is an alarm."""
 
     def __init__(self, estimator: Estimator, rate: float, batch: Batch, alarm: Bools) -> None:
-        """`rate` is the chance of a false alarm at each step."""
         observer = estimator.observer
-        quantile = -ndtri(rate / (2 * len(observer.C)))
-        limits = observer.innovation_reach + quantile * observer.innovation_deviation
-        self._arguments = limits, estimator.innovations, batch, alarm
+        # Limits `c` times as wide are passed by Gaussian noise with at most `risk ** (c * c)`.
+        risk = np.clip(observer.risk, 1e-300, 0.5)
+        limits = observer.innovations * max(np.sqrt(np.log(rate) / np.log(risk)), 1.0)
+        self._arguments = limits, estimator.readings, estimator.innovations, batch, alarm
         self._bind()
 
     def _bind(self) -> None:
@@ -75,7 +75,9 @@ def _estimate(
 
 
 @lean_kernel
-def _watch(limits: Floats, innovations: Floats, batch: Batch, alarm: Bools) -> int:
+def _watch(
+    limits: Floats, readings: Floats, innovations: Floats, batch: Batch, alarm: Bools
+) -> int:
     raised = 0
     for row in range(len(alarm)):
         if not (batch.unwatched[row] and batch.mask[row]):
@@ -83,7 +85,9 @@ def _watch(limits: Floats, innovations: Floats, batch: Batch, alarm: Bools) -> i
         batch.unwatched[row] = False
         age = min(batch.steps[row], len(limits) - 1)
         for entry in range(limits.shape[1]):
-            if abs(innovations[row, entry]) > limits[age, entry] and not alarm[row]:
+            # Readings may have passed through float32.
+            limit = limits[age, entry] + READING_ERROR * abs(readings[row, entry])
+            if abs(innovations[row, entry]) > limit and not alarm[row]:
                 alarm[row] = True
                 raised += 1
     return raised

@@ -26,7 +26,7 @@ from shield.core.proof import cast_margin
 _QUIET_SCORE = 0.5  # The rest of the mean of 1 is shared by the tails.
 _LAST_SHARE = 1e-9
 # Readings may have passed through float32.
-_READING_ERROR = 2.0**-21
+READING_ERROR = 2.0**-21
 
 
 class MonitorTables(NamedTuple):
@@ -111,7 +111,7 @@ def _enclose_step(
     """Write to `reach` where the step could lead, on a periodic axis in the turn of `state`."""
     reach, size = tables.reach, len(state)
     for axis in range(size):
-        error = _READING_ERROR * abs(before[axis])
+        error = READING_ERROR * abs(before[axis])
         reach[LOW, axis], reach[HIGH, axis] = before[axis] - error, before[axis] + error
     start_from(enclosure, reach, tables.work)
     is_defined = enclose_under(enclosure, before[size:-1], tables.work, reach)
@@ -121,7 +121,7 @@ def _enclose_step(
         if is_defined and turn < np.inf:
             middle = (low + high + tables.limits[HIGH, axis, 0] - tables.limits[LOW, axis, 0]) / 2
             shift = turn * np.rint((state[axis] - middle) / turn)
-        error = _READING_ERROR * (max(-low, high) + (turn if turn < np.inf else 0.0))
+        error = READING_ERROR * (max(-low, high) + (turn if turn < np.inf else 0.0))
         reach[LOW, axis], reach[HIGH, axis] = low + shift - error, high + shift + error
 
 
@@ -143,7 +143,7 @@ def _update(
         score, run = _QUIET_SCORE, 0
         for axis in range(states.shape[1]):
             state = states[row, axis]
-            under, over = -state - _READING_ERROR * abs(state), state - _READING_ERROR * abs(state)
+            under, over = -state - READING_ERROR * abs(state), state - READING_ERROR * abs(state)
             if enclosure is not None:
                 under, over = under + reach[LOW, axis], over - reach[HIGH, axis]
             while run < len(runs) and runs[run, 0] == axis:
@@ -154,8 +154,8 @@ def _update(
                         term = rows[vertex, column] * before[row, column]
                         total += term
                         size += abs(term)
-                    low = min(low, total - _READING_ERROR * size)
-                    high = max(high, total + _READING_ERROR * size)
+                    low = min(low, total - READING_ERROR * size)
+                    high = max(high, total + READING_ERROR * size)
                 under, over, run = under + low, over - high, run + 1
             for side in range(2):
                 excess, level = over if side else under, 0

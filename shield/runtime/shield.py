@@ -421,8 +421,7 @@ class Shield(Binding):
         self._estimator = Estimator(proof.observer, batch) if proof.observer else None
         self._monitor: Monitor | InnovationMonitor | None = None
         if self._rate is not None and self._estimator:
-            rate = self._rate / self._task.horizon
-            self._monitor = InnovationMonitor(self._estimator, rate, batch, self._alarm)
+            self._monitor = InnovationMonitor(self._estimator, self._rate, batch, self._alarm)
         elif self._rate is not None:
             quantiles = self.certificate.noise_quantiles
             self._monitor = Monitor(proof.problem, quantiles, self._rate, batch, self._alarm)

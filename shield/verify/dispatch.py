@@ -45,7 +45,11 @@ def _check_claims(certificate: Certificate) -> Iterator[str]:
         yield "the certificate claims exact noise, but its proof rests on samples"
     if isinstance(certificate.samples, int) and certificate.samples > proof.samples > 0:
         yield f"the file claims {certificate.samples:,} samples; its proof has {proof.samples:,}"
-    if certificate.robust:
+    if proof.problem.sensor is not None and proof.observer is None:
+        yield "the problem has a sensor, and its proof takes no account of it"
+    if certificate.robust and proof.observer:
+        pair = [problem, proof.problem]
+    elif certificate.robust:
         pair = [problem.as_seen, proof.problem]
         if not problem.needs_observer and (errors := problem.sensor_box) and errors.extent.any():
             yield from check_sensor(problem, errors, proof.problem)

@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from safe_envs.model.noise import Gaussian
 from safe_envs.model.plants.uncertainty import Factor
+from safe_envs.model.sensor import Sensor
 from safe_envs.model.sets import Box, Polytope
 from safe_envs.support.errors import InputError
 from shield.core.method import Method
@@ -71,7 +73,7 @@ def _would_reach(
     with contextlib.suppress(InputError):  # A change may give a problem that cannot be built.
         for change in changes:
             request = change(request, factor)
-        problems = [seen := request.problem.as_seen]
+        problems = [seen := method.seen(request.problem)]
         if method.needs_cover(seen):
             # On a middling region neither the curvature nor the want of room hides other causes.
             problems = list(islice(on_covers(seen, regions_to_try(seen)[2::-1]), 1))
@@ -127,7 +129,11 @@ def _calmer(request: Request, factor: float) -> Request:
 
 
 def _keener(request: Request, factor: float) -> Request:
-    return _with(request, sensor=_scaled(request.problem.sensor, 1 / factor))
+    sensor = request.problem.readout
+    assert sensor
+    noise = Gaussian(sensor.noise.covariance / factor**2, sensor.noise.mean)
+    keener = Sensor(sensor.C, error=_scaled(sensor.error, 1 / factor), noise=noise)
+    return _with(request, sensor=keener)
 
 
 def _stronger(request: Request, factor: float) -> Request:

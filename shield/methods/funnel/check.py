@@ -11,6 +11,7 @@ from shield.core.compiled import inner, inner_fastmath
 from shield.plans.backup import ACCEPT, ACCEPT_AT_REST, GO_ON, MISSES_GOAL, NO_END, Query
 
 LOW, HIGH = 0, 1
+NEVER = 2**31 - 1  # The horizon of an endless task, which neither the clock nor a plan reaches.
 _STEPS_BETWEEN_RESTS = 4
 
 
@@ -46,6 +47,10 @@ class Funnel(NamedTuple):
     resting_points: Floats  # (points, n + m)
     resting_radii: Floats  # (rungs, points): negative where a plan may not rest.
     resting_errors: Floats  # (rungs, points, channels): the model's error is below this at rest.
+    # (rungs, ages, n): how far an observer's estimate is from the state, by the step. The last age
+    # stands for all later ones. With no observer, the last axis of these two is empty.
+    estimate_errors: Floats
+    estimate_response: Floats  # (lags, rows + 1, n): how each row, and the norm, answers that.
 
 
 class Scratch(NamedTuple):
@@ -57,9 +62,11 @@ class Scratch(NamedTuple):
     past: Floats  # What whole blocks of the model's error add to each row.
     errors: Floats  # (blocks · channels)
     offsets: Floats  # (lags, rows + 1), or no lags: how far the plans of a box lie from this one.
+    estimate: Floats  # The estimate's error at lag 0.
     aim: Floats  # The rest are for the search.
     place: Floats
     spare: Floats
+    refusal: Ints  # The first verdict that named a limit, or GO_ON; its lag; the side of its row.
 
 
 @inner
@@ -74,7 +81,7 @@ def verdict(
     evaluate_rows(funnel, scratch, lag)
     step = query.step + lag
     if lag == 0:
-        # The caller knows the task to be undecided here, but the model holds only in its region.
+        # The caller or the plan before vouches for this state, but the model needs its region.
         row = broken_row(funnel, scratch, 0, len(funnel.nominal))
         if row >= 0:
             return row
@@ -99,6 +106,22 @@ def verdict(
 
 
 @inner
+def begin_plan(funnel: Funnel, scratch: Scratch, rung: int, step: int) -> None:
+    age = min(step, funnel.estimate_errors.shape[1] - 1)
+    for axis in range(len(scratch.estimate)):
+        scratch.estimate[axis] = funnel.estimate_errors[rung, age, axis]
+
+
+@inner
+def _from_estimate(funnel: Funnel, scratch: Scratch, lag: int, row: int) -> float:
+    """The most that the estimate's error at lag 0 adds to a row at `lag`."""
+    total = 0.0
+    for axis in range(len(scratch.estimate)):
+        total += funnel.estimate_response[lag, row, axis] * scratch.estimate[axis]
+    return total
+
+
+@inner
 def fill_error_bounds(funnel: Funnel, scratch: Scratch, rung: int, lag: int) -> None:
     """Fill `spread` for `lag`, from the model's errors so far."""
     channels, rows = funnel.weights.shape
@@ -115,6 +138,11 @@ def fill_error_bounds(funnel: Funnel, scratch: Scratch, rung: int, lag: int) -> 
                 error += funnel.recent_response[row, channel] * scratch.errors[now + channel]
         scratch.spread[LOW, row] = error + funnel.margins[rung, margin_lag, LOW, row]
         scratch.spread[HIGH, row] = error + funnel.margins[rung, margin_lag, HIGH, row]
+    if len(scratch.estimate):
+        for row in range(rows):
+            error = _from_estimate(funnel, scratch, lag, row)
+            scratch.spread[LOW, row] += error
+            scratch.spread[HIGH, row] += error
     if len(scratch.offsets):
         for row in range(rows):
             scratch.spread[LOW, row] += scratch.offsets[lag, row]
@@ -208,6 +236,7 @@ def is_in_goal(funnel: Funnel, scratch: Scratch) -> bool:
 def is_at_rest(funnel: Funnel, scratch: Scratch, rung: int, lag: int, point: int) -> bool:
     """Whether the plan may rest at `point` from `lag` on."""
     offset = scratch.offsets[lag, -1] if len(scratch.offsets) else 0.0
+    offset += _from_estimate(funnel, scratch, lag, len(scratch.values))
     states, total = len(funnel.nominal), 0.0
     for row in range(states):
         component = 0.0

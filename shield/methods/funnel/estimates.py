@@ -14,6 +14,7 @@ from shield.methods.funnel.noise import TuningNoise
 from shield.methods.funnel.roadmap import build_roadmap, is_cut_off
 from shield.methods.funnel.sampled import tuning_noise
 from shield.methods.funnel.starts import covered_start
+from shield.methods.funnel.tables import noise_margins
 from shield.methods.funnel.tuning import tuned_design
 from shield.plans.pilot import LEAST_SAMPLES, Pilot
 
@@ -48,8 +49,10 @@ def has_plans(problem: Problem, evidence: Evidence, wanted: float) -> bool:
     design, gains = tuned_design(error_model(problem, noise.noise.mean), noise, _EFFORT)
     if not design.responses.is_finite:
         return False
-    planner = design.planner_for(noise, np.array([min(wanted, 1 - 1e-9)]))
-    return covered_start(planner, design, gains, _EFFORT)[1] >= 0
+    margins = noise_margins(
+        design.model, design.responses, noise, np.array([min(wanted, 1 - 1e-9)])
+    )
+    return covered_start(design.planner(margins), design, gains, margins.risks[0], _EFFORT)[1] >= 0
 
 
 @np.errstate(over="ignore", invalid="ignore")

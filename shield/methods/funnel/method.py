@@ -13,6 +13,7 @@ _MOST_STATES = 100
 
 class Funnels(PlanMethod):
     name, proof = FunnelProof.method, FunnelProof
+    takes_endless = takes_sensors = True
 
     def solve(self, request: Request) -> FunnelProof:
         from shield.methods.funnel.solver import solve

@@ -8,7 +8,7 @@ finitely many inputs, the last channels are the columns of `B`, and carry the ro
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,6 +26,7 @@ from shield.methods.funnel.rows import Rows, region_of
 # Entries of the error that together take at most this share of any row's range are bounded once,
 # over the whole region, and not along each plan.
 _NEGLIGIBLE = 0.004
+_ENDLESS_LOOKAHEAD = 2048
 _INVERSION_ERROR = 1e-8  # Relative, for bases of bounded condition.
 
 
@@ -42,6 +43,8 @@ class ErrorModel:
     regulator: Regulator
     bases: tuple[Floats, Floats]  # All the channels, one to a column, and all the probes.
     active: Bools  # Which of them are `channels`.
+    dust: Floats  # Those of the `pushes` that are the casts of an input, and rounding.
+    observer_gain: Floats | None = None  # With a sensor, the tuning sets it.
 
     @property
     def A(self) -> Floats:
@@ -50,6 +53,11 @@ class ErrorModel:
     @property
     def B(self) -> Floats:
         return self.nominal[:, len(self.nominal) : -1]
+
+    @cached_property
+    def largest_errors(self) -> Floats:
+        """Of the model, on each channel, anywhere in the region."""
+        return self.weights @ _largest_distances(self.rows, len(self.regulator.scale))
 
     @cached_property
     def drift_allowed(self) -> Floats:
@@ -85,7 +93,9 @@ def error_model(problem: Problem, noise_centre: Floats) -> ErrorModel:
     extent = _extent(rows, size)
     summed = np.abs(nominal) @ extent + system.disturbance.bounding_box.extent + abs(noise_centre)
     floating = 3 * ROUNDING * summed + deviation.inversion_error
-    pushes = np.hstack([channels * constant, nominal[:, n:-1] * cast, np.diag(floating)])
+    dust = np.hstack([nominal[:, n:-1] * cast, np.diag(floating)])
+    pushes = np.hstack([channels * constant, dust])
+    regulator = Regulator.of(problem, nominal[:, :n], nominal[:, n:-1])
     rounded = len(rounding) if choices.size else 0
     return ErrorModel(
         problem,
@@ -96,10 +106,16 @@ def error_model(problem: Problem, noise_centre: Floats) -> ErrorModel:
         pushes[:, pushes.any(axis=0)],
         rounding,
         choices,
-        Regulator.of(problem, nominal[:, :n], nominal[:, n:-1]),
+        replace(regulator, horizon=lookahead(problem)),
         (channels, deviation.probes),
         active,
+        dust,
     )
+
+
+def lookahead(problem: Problem) -> int:
+    """How many steps the searches look ahead, and a plan may have."""
+    return max(problem.task.horizon, _ENDLESS_LOOKAHEAD * problem.task.endless)
 
 
 class _Deviation(NamedTuple):
@@ -125,7 +141,7 @@ class _Deviation(NamedTuple):
         regulator = Regulator.of(problem, mean[:, :n], mean[:, n:-1])
         gain, scale = regulator.gain(), regulator.scale[:n]
         responses, spans = spaced_responses(
-            rows.under(gain)[:size], mean[:, :n] + mean[:, n:-1] @ gain, problem.task.horizon
+            rows.under(gain)[:size], mean[:, :n] + mean[:, n:-1] @ gain, lookahead(problem)
         )
         responses = responses / regulator.scale[:, None]
 

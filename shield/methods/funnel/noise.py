@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from safe_envs.model.noise import Gaussian
+from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
 from shield.core.proof import Record
 from shield.methods.funnel.responses import Responses
@@ -72,15 +73,30 @@ class TuningNoise(GaussianTail):
         return super().margins(responses, risks) + peaks[:, None]
 
 
-def ladder(tail: Tail, horizon: int) -> Floats:
+def ladder(tail: Tail, problem: Problem) -> Floats:
     """The bounds that may be promised, rising."""
-    lost = rungs.lost_to_unseen(tail.unseen, horizon)
-    if isinstance(tail, GaussianTail) and tail.is_bounded:
+    lost = rungs.lost_to_unseen(tail.unseen, problem.task.horizon)
+    is_bounded = tail.is_bounded and not _has_noisy_sensor(problem)
+    if isinstance(tail, GaussianTail) and is_bounded:
         return np.ones(1)
-    return np.append(rungs.ladder(lost), [1.0] * (tail.is_bounded and not lost))
+    return np.append(rungs.ladder(lost, problem.task.endless), [1.0] * (is_bounded and not lost))
 
 
-def risk_of_each(bounds: Floats, unseen: float, horizon: int, rows: int) -> Floats:
-    """What is left of each bound for one row, one side, one first step and one lag."""
-    left = 1 - bounds - rungs.lost_to_unseen(unseen, horizon)
-    return left * (1 - 1e-6) / (rows * horizon * (horizon + 1))
+def risk_of_each(bounds: Floats, unseen: float, horizon: int, claims: int) -> Floats:
+    """What is left of each bound for one of the `claims` that are made in `horizon` steps."""
+    return (1 - bounds - rungs.lost_to_unseen(unseen, horizon)) * (1 - 1e-6) / claims
+
+
+def count_claims(problem: Problem, responses: Responses) -> int:
+    """One for each side of a row, each step, and each age that a plan may have at that step.
+
+    A sensor's noise has claims of its own, and so has each entry of the first reading.
+    """
+    (lags, rows, _), horizon = responses.lags.shape, problem.task.horizon
+    if _has_noisy_sensor(problem):
+        rows = 2 * rows + responses.loop.reading.shape[1]
+    return rows * horizon * (2 * lags if problem.task.endless else horizon + 1)
+
+
+def _has_noisy_sensor(problem: Problem) -> bool:
+    return problem.readout is not None and problem.readout.is_noisy

@@ -24,6 +24,7 @@ def outline(planner: Planner, kept: BackupPlans, row: int) -> Floats:
 
 @lean_kernel
 def _fill(funnel: Funnel, scratch: Scratch, rung: int, boxes: Floats) -> None:
+    check.begin_plan(funnel, scratch, rung, check.NEVER)
     for lag in range(len(boxes)):
         check.fill_error_bounds(funnel, scratch, rung, lag)
         check.evaluate_rows(funnel, scratch, lag)

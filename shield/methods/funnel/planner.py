@@ -13,7 +13,16 @@ from shield.methods.funnel import check
 from shield.methods.funnel.check import HIGH, LOW, Funnel, Scratch
 from shield.methods.funnel.steering import BackupControllers, Roadmap, SteeringTarget, roll_out
 from shield.plans import decisions
-from shield.plans.backup import CORRECTION, NO_PLAN, NO_REST, START, BackupPlans, Found, Query
+from shield.plans.backup import (
+    CORRECTION,
+    GO_ON,
+    NO_PLAN,
+    NO_REST,
+    START,
+    BackupPlans,
+    Found,
+    Query,
+)
 from shield.plans.starts import Starts
 
 
@@ -42,9 +51,11 @@ class Planner(NamedTuple):
             past=np.zeros(rows),
             errors=np.zeros(funnel.error_response.shape[1] + len(funnel.weights)),
             offsets=np.zeros((0, rows + 1)),
+            estimate=np.zeros(funnel.estimate_errors.shape[2]),
             aim=np.zeros(size),
             place=np.zeros(len(self.roadmap.places)),
             spare=np.zeros((3, len(funnel.gain))),
+            refusal=np.array([GO_ON, 0, LOW]),
         )
 
     @subroutine

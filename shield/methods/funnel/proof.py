@@ -10,12 +10,17 @@ import numpy as np
 
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats, Ints
+from shield.core.naming import goal_limit, inequality, outside_obstacle
+from shield.core.observer import Observer
 from shield.core.proof import Record
+from shield.core.records import stored_array
+from shield.methods.funnel.check import HIGH, Scratch
+from shield.methods.funnel.observers import observer_of
 from shield.methods.funnel.outline import outline
 from shield.methods.funnel.planner import Planner
 from shield.methods.funnel.records import planner_record, read_record
 from shield.methods.funnel.resting import clearance
-from shield.plans.backup import NO_PLAN, BackupPlans
+from shield.plans.backup import MISSES_GOAL, NO_PLAN, BackupPlans
 from shield.plans.proof import PlanProof
 
 
@@ -23,15 +28,36 @@ from shield.plans.proof import PlanProof
 class FunnelProof(PlanProof):
     method: ClassVar[str] = "funnel"
     planner: Planner
+    observer_gain: Floats | None = None
 
     @property
     def version(self) -> int:
-        return 3 if any("hull_risk" in each for each in self.witnesses["noise"]) else 2
+        has_hull = any("hull_risk" in each for each in self.witnesses["noise"])
+        return 3 if has_hull or self.observer else 2
+
+    @cached_property
+    def observer(self) -> Observer | None:
+        if self.observer_gain is None:
+            return None
+        risk = 1 - float(self.bounds[-1])
+        return observer_of(self.problem, self.planner.funnel, self.observer_gain, risk)
+
+    def broken_limit(self, scratch: Scratch) -> tuple[str, int] | None:
+        funnel, (verdict, lag, side) = self.planner.funnel, scratch.refusal.tolist()
+        if verdict < 0:
+            return (goal_limit(self.problem), lag) if verdict == MISSES_GOAL else None
+        if verdict >= len(funnel.matrix):
+            return outside_obstacle(verdict - len(funnel.matrix)), lag
+        sign = 1 if side == HIGH else -1
+        normal, limit = funnel.matrix[verdict], funnel.limits[side, verdict]
+        return inequality(self.problem, sign * normal, sign * limit), lag
 
     @property
     def lag_work(self) -> float:
         funnel = self.planner.funnel
-        return 3 * funnel.nominal.size + len(funnel.matrix) * (12 + 2 * len(funnel.weights))
+        return 3 * funnel.nominal.size + len(funnel.matrix) * (
+            12 + 2 * (len(funnel.weights) + funnel.estimate_errors.shape[2])
+        )
 
     def outline(self, kept: BackupPlans, row: int) -> Floats:
         return outline(self.planner, kept, row)
@@ -100,8 +126,12 @@ class FunnelProof(PlanProof):
             "start_rung": self.start_rung,
             "witnesses": self.witnesses,
             **planner_record(self.planner),
+            **({"observer_gain": self.observer_gain} if self.observer else {}),
         }
 
     @classmethod
     def from_record(cls, problem: Problem, record: Record) -> FunnelProof:
-        return cls(problem, *read_record(problem, record))
+        gain, sensor = None, problem.readout
+        if sensor is not None:
+            gain = stored_array(record, "observer_gain", np.float64, sensor.C.T.shape)
+        return cls(problem, *read_record(problem, record), gain)

@@ -12,6 +12,7 @@ from safe_envs.support.errors import InputError, as_count, as_probability
 from shield.core.proof import Record
 from shield.core.records import stored_array, stored_fields
 from shield.methods.funnel.check import Funnel
+from shield.methods.funnel.model import lookahead
 from shield.methods.funnel.planner import Planner
 from shield.methods.funnel.steering import BackupControllers, Roadmap
 from shield.plans.starts import Starts
@@ -44,6 +45,8 @@ _LAYOUT = {
         "resting_points": "finite nodes size",
         "resting_radii": "finite rungs nodes",
         "resting_errors": "finite rungs nodes channels",
+        "estimate_errors": "finite rungs ages estimated",
+        "estimate_response": "finite estimate_lags rows_and_norm estimated",
     },
     "roadmap": {
         "places": "finite places nodes",
@@ -70,6 +73,8 @@ _LAYOUT = {
 def planner_record(planner: Planner) -> Record:
     parts = zip(_LAYOUT.items(), planner[:4], strict=True)
     record: Record = {name: dict(zip(fields, part, strict=True)) for (name, fields), part in parts}
+    if not planner.funnel.estimate_errors.size:
+        del record["funnel"]["estimate_errors"], record["funnel"]["estimate_response"]
     return record | {"longest": planner.longest}
 
 
@@ -78,11 +83,16 @@ def read_record(problem: Problem, record: Record) -> tuple[float, Planner, Float
     n, m = problem.system.state_dimension, problem.system.input_dimension
     bounds = stored_array(record, "bounds", np.float64, (None,), (0, 1))
     sizes = {"n": n, "m": m, "size": n + m, "columns": n + m + 1, "n_and_1": n + 1}
-    sizes |= {"rungs": len(bounds)}
+    sizes |= {"rungs": len(bounds), "estimated": n * (problem.sensor is not None)}
+    if problem.sensor is None:
+        rows = len(stored_array(record["funnel"], "origin", np.float64, (None,)))
+        empty = np.zeros((len(bounds), 1, 0)), np.zeros((0, rows + 1, 0))
+        tables = dict(zip(("estimate_errors", "estimate_response"), empty, strict=True))
+        record = record | {"funnel": record["funnel"] | tables}
     funnel, roadmap, controllers, starts = (
         stored_fields(record[part], fields, sizes).values() for part, fields in _LAYOUT.items()
     )
-    longest = as_count(record["longest"], "longest", most=problem.task.horizon)
+    longest = as_count(record["longest"], "longest", most=lookahead(problem))
     planner = Planner(
         Funnel(*funnel),
         Roadmap(*roadmap),
@@ -117,7 +127,9 @@ def _is_consistent(planner: Planner, sizes: dict[str, int]) -> bool:
         (onward == -1).all()
         and sizes["size"] <= funnel.state_rows <= sizes["rows"] == sizes["rows_and_norm"] - 1
         and sizes["memory"] == planner.longest // funnel.block * sizes["channels"]
-        and sizes["lags"] > 0
+        and sizes["lags"] > bool(sizes["estimated"])
+        and sizes["ages"] > 0
+        and (not sizes["estimated"] or sizes["estimate_lags"] > planner.longest)
         and (not sizes["choices"] or sizes["channels"] >= sizes["m"])
         and within(funnel.faces[:, 0], 0, sizes["rows"])
         and within(funnel.obstacles, 0, sizes["faces"] + 1)

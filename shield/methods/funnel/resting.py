@@ -13,30 +13,32 @@ from shield.methods.funnel.rows import Rows
 
 
 def resting_norm(model: ErrorModel, responses: Responses) -> Floats:
-    """`T` for a norm `|T e|` whose ball is about as large as the rows' limits allow at all lags."""
-    scale = model.regulator.scale
-    n, size = len(responses.scale), len(scale)
-    rows = responses.lags[0, :size] / scale[:, None]
-    spaced = spaced_responses(rows, responses.closed_loop, len(responses.lags))[0]
-    points = spaced.reshape(-1, n) * scale[:n]
+    """`T` for a norm `|T e|` whose ball is about as large as the rows' limits allow at all lags.
+
+    It is on the loop's state, and upper triangular: its first block is the norm where `ε` is 0.
+    """
+    loop, size = responses.loop, len(model.regulator.scale)
+    rows, scale, n = loop.rows[:size] / model.regulator.scale[:, None], loop.scale, len(loop.scale)
+    points = spaced_responses(rows, loop.step, len(responses.lags))[0].reshape(-1, n) * scale
     weights = np.full(len(points), 1 / len(points))
     for _ in range(8):
         shape = (points.T * weights) @ points
         shape += 1e-9 * np.trace(shape) * np.eye(n)
         weights *= np.einsum("in,in->i", points @ np.linalg.inv(shape), points) / n
-    return np.ascontiguousarray(np.linalg.cholesky(shape).T / scale[:n])
+    return np.ascontiguousarray(np.linalg.cholesky(shape).T / scale)
 
 
 def resting_balls(
     model: ErrorModel, responses: Responses, norm: Floats, margins: Floats, points: Floats
 ) -> tuple[Floats, Floats]:
     """The radius about each point, and the model's error within it, at each rung's `margins`."""
-    rows, weights, n = model.rows, model.weights, len(norm)
+    rows, weights, n = model.rows, model.weights, len(model.A)
+    whole, own = responses.whole, slice(len(rows.matrix))
     radii = np.full((len(margins), len(points)), -1.0)
     errors = np.zeros((*radii.shape, len(weights)))
     gains = np.zeros((len(rows.matrix), len(weights)))
-    for channel, direction in enumerate(model.channels.T):
-        gains[:, channel] = PADDING * responses.sums(direction[:, None])[-1]
+    for channel, direction in enumerate(responses.loop.channels.T):
+        gains[:, channel] = PADDING * whole.sums(direction[:, None])[-1, own]
     rounding = np.zeros(len(weights))
     if model.choices.size:
         rounding[-len(model.rounding) :] = model.rounding
@@ -45,8 +47,8 @@ def resting_balls(
         return radii, errors
     settled = PADDING * np.linalg.solve(np.eye(len(loop)) - loop, weights)
     inverse = np.linalg.inv(norm)
-    reach = np.linalg.norm(responses.lags @ inverse, axis=2).max(axis=0)
-    reach = PADDING * (reach + responses.beyond(np.linalg.norm(inverse, axis=1)))
+    reach = np.linalg.norm(whole.lags[:, own] @ inverse, axis=2).max(axis=0)
+    reach = PADDING * (reach + whole.beyond(np.linalg.norm(inverse, axis=1))[own])
     values = points @ rows.matrix.T
     drift = points @ model.nominal[:, :-1].T + model.nominal[:, -1] - points[:, :n]
     is_still = (np.abs(drift) <= model.drift_allowed).all(axis=1)

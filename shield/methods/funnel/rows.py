@@ -110,7 +110,9 @@ class Rows:
 def region_of(problem: Problem) -> Box:
     """A bounded box that no plan leaves."""
     safe, domain = problem.task.safe.bounding_box, problem.domain
-    reach = 2 * _FURTHEST * domain.radius
+    # What the model's error does to an estimate is bounded over the whole region.
+    is_exact = problem.system.vertex_count == 1 and not problem.system.gap.any()
+    reach = 2 * _FURTHEST * domain.radius * (is_exact or not problem.needs_observer)
     low = np.where(np.isfinite(safe.low), safe.low, np.minimum(domain.low, safe.high) - reach)
     return Box(
         low, np.where(np.isfinite(safe.high), safe.high, np.maximum(domain.high, low) + reach)

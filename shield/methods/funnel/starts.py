@@ -7,6 +7,7 @@ it, for `Ψ = A + B K`. So one check, widened by the most that this can be, pass
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -15,6 +16,7 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
 from shield.core.batch import Batch
 from shield.methods.funnel.model import ErrorModel
+from shield.methods.funnel.observers import estimated_start
 from shield.methods.funnel.planner import Planner
 from shield.methods.funnel.program import references
 from shield.methods.funnel.responses import PADDING
@@ -31,12 +33,21 @@ _OWN_GAINS = 3
 
 
 def covered_start(
-    planner: Planner, design: Design, gains: Floats, effort: float = 1.0
+    planner: Planner, design: Design, gains: Floats, risk: float, effort: float = 1.0
 ) -> tuple[Starts, int]:
-    """Plans for the whole start box at the highest rung that was reached, or none and -1."""
+    """Plans for the whole start box at the highest rung that was reached, or none and -1.
+
+    With an observer they are for the first estimates, where each claim has the `risk`.
+    """
     programs = 0 if is_cut_off(design.equilibria, design.roadmap) else int(effort * _MOST_PROGRAMS)
     search, rungs = _Search(planner, design.model, gains, programs), len(planner.funnel.margins)
     task, (m, n) = design.model.problem.task, planner.funnel.gain.shape
+    if design.model.problem.sensor is not None:
+        task = replace(task, initial=estimated_start(design.model.problem, risk))
+        errors = planner.funnel.estimate_errors[-1, 0]
+        low, high = (task.initial.low - errors)[None], (task.initial.high + errors)[None]
+        is_held = task.hold_from != 0 or task.is_goal(low, high)[0]
+        rungs *= bool(is_held and task.is_safe(low, high)[0])
     pieces, rung = starts.covered_start(task, search, rungs, int(effort * _MOST_TRIES))
     return Starts.of(pieces, n, m, n + m), rung
 

@@ -10,7 +10,7 @@ from safe_envs.support.arrays import Floats, Ints
 from shield.core.compiled import inner
 from shield.methods.funnel import check
 from shield.methods.funnel.check import HIGH, LOW, Funnel, Scratch
-from shield.plans.backup import ACCEPT, ACCEPT_AT_REST, GO_ON, NO_PLAN, NO_REST, Query
+from shield.plans.backup import ACCEPT, ACCEPT_AT_REST, GO_ON, NO_END, NO_PLAN, NO_REST, Query
 
 
 class Roadmap(NamedTuple):
@@ -58,6 +58,7 @@ def roll_out(
     snaps = funnel.choices.shape[1] > 0 and controller >= 0 and len(scratch.offsets) == 0
     for axis in range(n):
         plan[0, axis] = query.state[axis]
+    check.begin_plan(funnel, scratch, query.rung, query.step)
     for lag in range(planner.longest + 1):
         check.fill_error_bounds(funnel, scratch, query.rung, lag)
         if lag == 0 and len(query.first_input) > 0:
@@ -83,10 +84,23 @@ def roll_out(
                 plan[lag, axis] = funnel.resting_points[rest, axis]
             return lag, rest
         if verdict != GO_ON:
+            _note_refusal(funnel, scratch, verdict, lag)
             break
         check.record_model_error(funnel, scratch, lag)
         check.step_nominal(funnel, plan, lag)
     return NO_PLAN, NO_REST
+
+
+@inner
+def _note_refusal(funnel: Funnel, scratch: Scratch, verdict: int, lag: int) -> None:
+    """For `explain`. An input's limit is left out: some limit of the state lies behind it."""
+    rows, size = funnel.matrix.shape
+    is_input = len(funnel.nominal) <= verdict < size or funnel.state_rows <= verdict < rows
+    if scratch.refusal[0] == GO_ON and verdict != NO_END and not is_input:
+        scratch.refusal[0], scratch.refusal[1] = verdict, lag
+        if 0 <= verdict < rows:
+            highest = funnel.limits[HIGH, verdict] - scratch.spread[HIGH, verdict]
+            scratch.refusal[2] = HIGH if scratch.values[verdict] > highest else LOW
 
 
 @inner

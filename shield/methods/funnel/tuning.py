@@ -19,21 +19,23 @@ from shield.core.regulator import spaced_responses
 from shield.core.work import tracked
 from shield.methods.funnel.equilibria import Equilibria
 from shield.methods.funnel.gains import Estimator
-from shield.methods.funnel.model import ErrorModel
+from shield.methods.funnel.model import ErrorModel, lookahead
 from shield.methods.funnel.noise import Tail, TuningNoise, ladder
+from shield.methods.funnel.observers import estimated_start, kalman_gain
 from shield.methods.funnel.planner import Planner
 from shield.methods.funnel.responses import Responses
 from shield.methods.funnel.roadmap import build_roadmap
 from shield.methods.funnel.steering import BackupControllers, Roadmap
-from shield.methods.funnel.tables import build_funnel, noise_margins
+from shield.methods.funnel.tables import NoiseMargins, build_funnel, noise_margins
 from shield.plans.backup import NO_PLAN
 from shield.plans.planner import first_lags, search
+from shield.plans.proof import usual_step
 from shield.plans.starts import Starts
 
 _MOST_CONTROLLERS = 10
 _LEAST_GAIN = 0.003  # The share of the states that one more controller must add.
 _START_WEIGHT = 0.5  # Of the start box's states together, beside 1 for all others.
-_TUNED_BOUND = 0.999
+_TUNED_BOUND, _TUNED_ENDLESS_BOUND = 0.999, 1 - 1e-9
 _BLOCKS_TO_SETTLE = 128
 _OPERATIONS = 8e9  # For all rollouts, roughly.
 _ROLLOUTS = 250  # From each state, over all rounds.
@@ -57,10 +59,12 @@ class Design:
     controllers: tuple[ControllerDesign, ...]
     longest: int
     block: int
+    observer_gain: Floats | None = None
 
-    @property
+    @cached_property
     def model(self) -> ErrorModel:
-        return self.equilibria.model
+        model, gain = self.equilibria.model, self.observer_gain
+        return model if gain is None else replace(model, observer_gain=gain)
 
     @cached_property
     def gain(self) -> Floats:
@@ -70,8 +74,7 @@ class Design:
     def responses(self) -> Responses:
         return Responses.of(self.model, self.gain, self.longest + 1)
 
-    def planner(self, noise: Floats) -> Planner:
-        """`noise` holds its margins at each rung."""
+    def planner(self, noise: NoiseMargins) -> Planner:
         n, size = len(self.model.nominal), len(self.log_weights)
         points = self.equilibria.points(self.roadmap.places.T)
         funnel = build_funnel(
@@ -119,6 +122,9 @@ def tuned_design(
         model, noise, equilibria.points(middle)[0] if len(middle) else equilibria.base
     )
     evaluations = int(min(40 * size, 600, 1e7 / size**3) * max(effort, 0.25))
+    observer_weights = np.zeros(0)
+    if problem.sensor is not None:
+        estimator, observer_weights = _with_observer(estimator, evaluations)
 
     def best_weights(start: Floats, activity: float, state_weight: float, share: float) -> Floats:
         def cost(weights: Floats) -> float:
@@ -135,24 +141,44 @@ def tuned_design(
     others = [best_weights(first, *pair, 0.5) for pair in ((0.3, 2.0), (0.1, 6.0))]
     settling = max(_settling(model, regulator.gain(each)) for each in (first, np.zeros(size)))
     roadmap = build_roadmap(equilibria, estimator.margins(regulator.gain(others[0]), 0.1))
-    typical = task.horizon if task.goal else min(settling, task.horizon)
-    longest = task.horizon if task.goal else min(max(3 * settling, 64), task.horizon)
+    typical = task.horizon if task.goal else min(settling, lookahead(problem))
+    longest = task.horizon if task.goal else min(max(3 * settling, 64), lookahead(problem))
     # Rounding to a choice is large and sudden, which blocks would overstate.
     block = max(round(typical / _BLOCKS_TO_SETTLE / (4 if model.choices.size else 1)), 1)
-    design = Design(equilibria, roadmap, first, (), longest, block)
-    tuner = _Tuner(design, noise, typical, effort)
-    if not task.goal and not (tuner.planner(design).funnel.resting_radii >= 0).any():
+    design = Design(equilibria, roadmap, first, (), longest, block, estimator.model.observer_gain)
+    tuner = _Tuner(design, noise, typical, effort, observer_weights)
+    if task.endless and not design.responses.is_finite:
+        return design, np.array([design.gain])
+    may_run_out = not (task.goal or task.endless)
+    if may_run_out and not (tuner.planner(design).funnel.resting_radii >= 0).any():
         block = max(task.horizon // (4 * _BLOCKS_TO_SETTLE), design.block)
         design = replace(design, longest=task.horizon, block=block)
-        tuner = _Tuner(design, noise, task.horizon, effort)
+        tuner = _Tuner(design, noise, task.horizon, effort, observer_weights)
     if len(roadmap.last):
         design = tuner.improved(design, [first, *others], [for_start, first, np.zeros(size)])
     return design, np.array([regulator.gain(for_start), design.gain])
 
 
+def _with_observer(estimator: Estimator, evaluations: int) -> tuple[Estimator, Floats]:
+    """An observer's gain and its weights, tuned together with a gain for the plans."""
+    model, size = estimator.model, len(estimator.model.regulator.scale)
+
+    def observing(weights: Floats) -> Estimator:
+        gain = kalman_gain(model, estimator.tail.noise, weights[size:])
+        return replace(estimator, model=replace(model, observer_gain=gain))
+
+    def cost(weights: Floats) -> float:
+        usage = observing(weights).usage(model.regulator.gain(weights[:size]), 0.1, 2.0)
+        return usage + 1e-4 * float(weights @ weights)
+
+    count = size + len(model.A) + model.problem.reading_domain.dimension
+    best = minimised(cost, np.zeros(count), 3 * evaluations, 1.5)
+    return observing(best), best[size:]
+
+
 def _settling(model: ErrorModel, gain: Floats) -> int:
     """About how many steps an error takes to fall to a tenth."""
-    scale, horizon = model.problem.domain.radius, model.problem.task.horizon
+    scale, horizon = model.problem.domain.radius, lookahead(model.problem)
     lags, spans = spaced_responses(np.diag(1 / scale), model.A + model.B @ gain, horizon)
     return int(spans[np.abs(lags * scale).max(axis=(1, 2)) > 0.1].sum())
 
@@ -160,17 +186,25 @@ def _settling(model: ErrorModel, gain: Floats) -> int:
 class _Tuner:
     """Scores designs by the states, of a fixed sample, from which they find a plan."""
 
-    def __init__(self, design: Design, tail: Tail, typical: int, effort: float) -> None:
+    def __init__(
+        self,
+        design: Design,
+        tail: TuningNoise,
+        typical: int,
+        effort: float,
+        observer_weights: Floats,
+    ) -> None:
         model, self._rng, self._tail = design.model, np.random.default_rng(1), tail
         problem, (channels, rows) = model.problem, model.weights.shape
-        self._bounds = ladder(tail, problem.task.horizon)
-        self._bounds = self._bounds[self._bounds >= _TUNED_BOUND][:1]
+        bounds, self._observer_weights = ladder(tail, problem), observer_weights
+        wanted = _TUNED_ENDLESS_BOUND if problem.task.endless else _TUNED_BOUND
+        self._bounds = bounds[bounds >= wanted][:1]
         step = 3 * model.nominal.size + rows * (12 + 2 * channels) + 2 * len(model.rows.faces)
         step += rows * channels * typical / (16 * design.block**2)
         rollouts = effort * _OPERATIONS / (typical * step / 2 + 2 * design.roadmap.places.size)
         count = int(np.clip(rollouts / _ROLLOUTS, 60, 800 * effort + 60))
         self._share = float(np.clip(rollouts / (_ROLLOUTS * count), 0.2, 1.0)) * min(2 * effort, 1)
-        start, domain = problem.task.initial, problem.domain
+        start, domain = estimated_start(problem, 1e-12), problem.domain
         corners = np.unique(start.sample_corners(self._rng, max(count // 8, 16)), axis=0)
         # In many dimensions hardly any uniform state has a plan, so some lie nearer the start.
         spread = domain.sample(self._rng, count)
@@ -182,7 +216,8 @@ class _Tuner:
         spread = start.centre + np.minimum(shrink, 1.0)[:, None] * (spread - start.centre)
         spread = spread[~np.logical_or(*problem.task.outcome(spread, 0))]
         self._states = np.vstack([corners, spread])
-        self._batch = Batch.at(problem, self._states, np.zeros(len(self._states), dtype=np.int64))
+        self._batch = Batch.at(problem, self._states, usual_step(problem))
+        self._batch.steps[: len(corners)] = 0
         shares = [_START_WEIGHT / len(corners), 1 / max(len(spread), 1)]
         self._weights = np.repeat(shares, [len(corners), len(spread)])
 
@@ -210,11 +245,18 @@ class _Tuner:
         return design
 
     def _with_better_gain(self, design: Design, spread: float) -> Design:
-        def cost(weights: Floats) -> float:
-            return -self._score(replace(design, log_weights=weights))
+        size, start = len(design.log_weights), np.append(design.log_weights, self._observer_weights)
 
-        best = minimised(cost, design.log_weights, self._some(24), spread)
-        return replace(design, log_weights=best)
+        def changed(weights: Floats) -> Design:
+            gain = None
+            if len(weights) > size:
+                gain = kalman_gain(design.model, self._tail.noise, weights[size:])
+            return replace(design, log_weights=weights[:size], observer_gain=gain)
+
+        tries = self._some(24 if len(start) == size else 72)
+        best = minimised(lambda weights: -self._score(changed(weights)), start, tries, spread)
+        self._observer_weights = best[size:]
+        return changed(best)
 
     def _some(self, count: int) -> int:
         return int(count * self._share) + 1

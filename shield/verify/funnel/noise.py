@@ -22,22 +22,35 @@ def noise_centre(problem: Problem, noise: Record) -> Floats:
     return _gaussian(problem).mean if noise["kind"] == "gaussian" else np.array(noise["centre"])
 
 
-def noise_margins(problem: Problem, noise: Record, answers: Floats, bounds: Floats) -> Floats:
-    """(bounds, lags, side, rows), for the sums over the lags before each."""
-    horizon, rows = problem.task.horizon, answers.shape[1]
+def claim_risks(problem: Problem, noise: Record, answers: Floats, bounds: Floats) -> Floats:
+    """What each bound leaves for one side of one row, at one step and for one age of a plan."""
+    horizon, (lags, rows, _), sensor = problem.task.horizon, answers.shape, problem.readout
     unseen = 0.0 if noise["kind"] == "gaussian" else _unseen(problem, noise)
-    risks = (1 - bounds + math.expm1(horizon * math.log1p(-unseen))) / (
-        2 * rows * horizon * (horizon + 1) / 2
-    )
-    margins = np.zeros((len(bounds), len(answers) + 1, 2, rows))
+    pairs = horizon * lags if problem.task.endless else horizon * (horizon + 1) / 2
+    claims = 2 * rows * pairs
+    if sensor and sensor.is_noisy:
+        claims = 2 * claims + 2 * len(sensor.C)
+    return np.asarray((1 - bounds + math.expm1(horizon * math.log1p(-unseen))) / claims)
+
+
+def gaussian_margins(answers: Floats, risks: Floats) -> Floats:
+    """As `noise_margins`, for answers to independent standard normals."""
+    variances = np.square(answers).sum(axis=2).cumsum(axis=0)
+    margins = np.zeros((len(risks), len(answers) + 1, 2, answers.shape[1]))
+    for rung, risk in enumerate(risks):
+        quantile = max(norm.isf(risk), 0.0) if variances.any() else 0.0
+        margins[rung, 1:] = quantile * np.sqrt(variances)[:, None]
+    return margins
+
+
+def noise_margins(problem: Problem, noise: Record, answers: Floats, risks: Floats) -> Floats:
+    """(risks, lags, side, rows), for the sums over the lags before each."""
+    rows = answers.shape[1]
+    margins = np.zeros((len(risks), len(answers) + 1, 2, rows))
     if (risks < 0).any():
         return margins + np.inf
     if noise["kind"] == "gaussian":
-        variances = np.square(answers @ _gaussian(problem).factor).sum(axis=2).cumsum(axis=0)
-        for rung, risk in enumerate(risks):
-            quantile = norm.isf(risk) if variances.any() else 0.0
-            margins[rung, 1:] = quantile * np.sqrt(variances)[:, None]
-        return margins
+        return gaussian_margins(answers @ _gaussian(problem).factor, risks)
     moments = _log_moments(noise)
     for row in range(rows):
         for side, sign in enumerate((-1, 1)):

@@ -40,11 +40,12 @@ def plan_fault(
     rest: int,
     rung: int,
     offsets: Floats | None = None,
+    step: int = 0,
 ) -> str | None:
-    """Why the plan, made at step 0, does not pass, or None."""
+    """Why the plan, made at `step`, does not pass, or None."""
     funnel, n, last = statement.funnel, statement.n, len(plan) - 1
-    offsets = np.zeros((len(plan), len(funnel.matrix) + 1)) if offsets is None else offsets
-    points, pushed = plan.copy(), statement.answers[:last] @ statement.channels
+    offsets = statement.from_estimate(rung, step, len(plan)) + (0 if offsets is None else offsets)
+    points, pushed = plan.copy(), statement.with_norm(statement.answers[:last] @ statement.channels)
     points[1:, :n] = plan[:-1] @ funnel.nominal[:, :-1].T + funnel.nominal[:, -1]
     is_stored = slice(None, None if rest < 0 else -1)
     if last < 1 or (np.abs(points - plan)[is_stored, :n] > statement.drift).any():
@@ -54,7 +55,7 @@ def plan_fault(
     errors = np.zeros((len(plan), pushed.shape[2]))
     for lag in range(len(plan)):
         margins = funnel.margins[rung, min(lag, funnel.margins.shape[1] - 1)]
-        remembered = np.einsum("jrc,jc->r", np.abs(pushed[:lag]), errors[:lag][::-1])
+        remembered = np.einsum("jrc,jc->r", pushed[:lag, :-1], errors[:lag][::-1])
         low[lag] -= _SLACK * (margins[0] + remembered + offsets[lag, :-1])
         high[lag] += _SLACK * (margins[1] + remembered + offsets[lag, :-1])
         command, own = plan[lag, n:], slice(n, statement.size)
@@ -72,17 +73,17 @@ def plan_fault(
     if not is_within(statement, low + dust, high - dust, inputs)[:-1].all():
         return "needs inputs past their limits"
     in_goal = is_in_goal(statement, low, high)
-    if not in_goal[max(funnel.hold_from, 1) :].all():
+    if not in_goal[max(funnel.hold_from - step, 1) :].all():
         return "leaves the goal that it must hold"
-    if last > funnel.horizon or (funnel.must_reach and not in_goal[-1]):
+    if step + last > funnel.horizon or (funnel.must_reach and not in_goal[-1]):
         return "does not reach a goal in time"
-    if funnel.must_reach or last == funnel.horizon:
+    if funnel.must_reach or step + last == funnel.horizon:
         return None
     if rest < 0 or not np.array_equal(plan[-1], funnel.resting_points[rest]):
         return "ends early, and not at rest"
     excess = np.maximum(errors[:-1] - funnel.resting_errors[rung, rest], 0.0)
     away = np.linalg.norm(funnel.norm @ (points[-1, :n] - plan[-1, :n])) + offsets[-1, -1]
-    away += (np.linalg.norm(funnel.norm @ pushed[:, :n], axis=1) * excess[::-1]).sum()
+    away += (pushed[:, -1] * excess[::-1]).sum()
     return (
         None
         if _SLACK * away <= funnel.resting_radii[rung, rest]

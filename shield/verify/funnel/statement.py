@@ -13,7 +13,11 @@ from safe_envs.model.choices import Choices
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
+from safe_envs.support.errors import InputError, as_count
 from shield.core.proof import INPUT_ROUNDING, ROUNDING, Record
+from shield.verify.funnel.loop import loop_of
+
+_NEVER = 2**31 - 1
 
 
 class Statement:
@@ -30,9 +34,12 @@ class Statement:
         self.extent = np.append(self.region.extent, 1.0)
         self.basis = np.array(witnesses["channels"], dtype=float)
         self.active = np.array(witnesses["active"], dtype=bool)
-        self.channels = self.basis[:, self.active]
+        self.rows, self.loop = len(funnel.matrix), loop_of(problem, record)
+        self.norm = np.array(witnesses["norm"], dtype=float) if problem.sensor else funnel.norm
+        self.axes = [*range(self.n), *range(self.rows, len(self.loop.rows))]
+        self.channels = self.loop.plant @ self.basis[:, self.active]
         if funnel.choices.size:
-            self.channels = np.hstack([self.channels, self.B])
+            self.channels = np.hstack([self.channels, self.loop.known @ self.B])
         self.cast = funnel.cast + INPUT_ROUNDING * problem.system.inputs.bounding_box.extent
         self.rounding = np.zeros(self.size - self.n)
         for axis, values in enumerate(
@@ -42,23 +49,55 @@ class Statement:
             self.rounding[axis] = max(values[0] - low, high - values[-1], *np.diff(values) / 2)
 
     def under(self, gain: Floats, count: int) -> Floats:
-        """How each row answers an error of the state `j` steps later, for `j` below `count`."""
-        matrix, closed_loop = self.funnel.matrix, self.A + self.B @ gain
+        """How each row answers an offset of the plan `j` steps later, for `j` below `count`."""
+        matrix = self.funnel.matrix
         answers = [matrix[:, : self.n] + matrix[:, self.n :] @ gain]
         while len(answers) < count:
-            answers.append(answers[-1] @ closed_loop)
-            # From here on nothing is left that float64 could add to a sum.
-            if len(answers) > self.record["longest"] + 2 and self._has_vanished(answers[-1]):
-                break
+            answers.append(answers[-1] @ (self.A + self.B @ gain))
         return np.array(answers)
-
-    def _has_vanished(self, answer: Floats) -> bool:
-        scale = self.problem.domain.radius
-        return bool((np.abs(answer[: self.n]) @ scale / scale).max() < 1e-30)
 
     @cached_property
     def answers(self) -> Floats:
-        return self.under(self.funnel.gain, self.problem.task.horizon + 1)
+        """Likewise for a state of the loop: up to the horizon, or for an endless task's lags."""
+        task, longest, answers = self.problem.task, self.record["longest"], [self.loop.rows]
+        count = task.horizon + 1
+        if task.endless:
+            most = 2**24 // self.loop.rows.size + 4 * longest
+            count = as_count(self.record["witnesses"]["lags"], "lags", least=longest + 1, most=most)
+        while len(answers) < count:
+            answers.append(answers[-1] @ self.loop.step)
+            # From here on nothing is left that float64 could add to a sum.
+            if not task.endless and len(answers) > longest + 2 and self._size(answers[-1]) < 1e-30:
+                break
+        return np.array(answers)
+
+    def _size(self, answer: Floats) -> float:
+        """Of the loop's power that gave this answer, in the norm of the domain's box."""
+        return float((np.abs(answer[self.axes]) @ self.loop.scale / self.loop.scale).max())
+
+    def older(self, sizes: Floats, lags: slice = slice(None)) -> Floats:
+        """In an endless task: each row's answer to loop states within `sizes`, (..., axes), summed
+        over these `lags` of every run of lags after the first."""
+        if not self.problem.task.endless:
+            return np.zeros((*sizes.shape[:-1], len(self.loop.rows)))
+        shrink, scale = self._size(self.answers[-1] @ self.loop.step), self.loop.scale
+        if not shrink < 1:
+            raise InputError("the error does not die out over their lags")
+        each = (np.abs(self.answers[lags]) @ scale).sum(axis=0) * shrink / (1 - shrink)
+        return np.asarray((sizes / scale).max(axis=-1, keepdims=True) * each)
+
+    def with_norm(self, pushed: Floats) -> Floats:
+        """From some lags' answers to some directions: the sizes of the funnel's rows and norm."""
+        sizes = np.linalg.norm(self.norm @ pushed[:, self.axes], axis=1)
+        return np.concatenate([np.abs(pushed[:, : self.rows]), sizes[:, None]], axis=1)
+
+    def from_estimate(self, rung: int, step: int, lags: int) -> Floats:
+        """(lags, rows + 1): what the estimate's error at `step` adds to a plan made then."""
+        if self.problem.sensor is None:
+            return np.zeros((lags, self.rows + 1))
+        errors = self.funnel.estimate_errors[rung]
+        answers = self.with_norm(self.answers[:lags] @ self.loop.start)
+        return np.asarray(answers @ errors[min(step, len(errors) - 1)])
 
     def constant_error(self, noise_centre: Floats) -> Floats:
         """For each channel, what the model's error can be beyond what the weights allow for."""
@@ -120,11 +159,11 @@ def _factor_between(one: Floats, other: Floats, extent: Floats) -> float | None:
 def check_task(statement: Statement) -> Iterator[str]:
     funnel, problem, n, size = statement.funnel, statement.problem, statement.n, statement.size
     task, inputs, extent = problem.task, problem.system.inputs, statement.extent[:-1]
-    held = task.hold_from
-    hold_from = task.horizon + 1 if held is None else held
+    held, horizon = task.hold_from, _NEVER if task.endless else task.horizon
+    hold_from = horizon + 1 if held is None else held
     claimed = funnel.horizon, funnel.hold_from, funnel.must_reach, funnel.goals.tolist()
     goals = [[goal.low.tolist(), goal.high.tolist()] for goal in task.convex.goal]
-    if claimed != (task.horizon, hold_from, bool(goals) and held is None, goals):
+    if claimed != (horizon, hold_from, bool(goals) and held is None, goals):
         yield "the funnel's horizon or goals are not the task's"
     of_states = [*range(n), *range(size, funnel.state_rows)]
     if (

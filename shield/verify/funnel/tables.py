@@ -7,7 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from safe_envs.support.arrays import Bools, Floats
-from shield.verify.funnel.noise import noise_centre, noise_margins
+from shield.core.proof import ROUNDING, Record
+from shield.verify.funnel.noise import claim_risks, gaussian_margins, noise_centre, noise_margins
+from shield.verify.funnel.observer import check_estimates
 from shield.verify.funnel.statement import Statement
 
 
@@ -21,31 +23,61 @@ def check_margins(statement: Statement) -> Iterator[str]:
     sources = np.array(record["witnesses"]["sources"]).reshape(len(stored))
     for source in np.unique(sources):
         rungs = np.flatnonzero((sources == source) & (record["bounds"] > 0))
-        needed = noise_margins(problem, noises[source], answers, record["bounds"][rungs])
-        needed += _bounded_margins(statement, answers, noise_centre(problem, noises[source]))
+        risks = claim_risks(problem, noises[source], answers, record["bounds"][rungs])
+        needed = _noise_margins(statement, noises[source], risks)
+        needed += _bounded_margins(statement, noise_centre(problem, noises[source]))
         # The solver's values of θ depend on the answer at the horizon too, which no margin holds.
-        needed = needed[:, : problem.task.horizon + 1]
+        needed = needed[:, : None if problem.task.endless else problem.task.horizon + 1]
         lags = np.minimum(np.arange(needed.shape[1]), stored.shape[1] - 1)
-        for rung, own in zip(rungs, needed, strict=True):
-            for lag, _, row in np.argwhere(~(own <= stored[rung, lags]))[:1]:
+        for rung, risk, own in zip(rungs, risks, needed, strict=True):
+            for lag, _, row in np.argwhere(~(own[..., : statement.rows] <= stored[rung, lags]))[:1]:
                 yield f"rung {rung}, lag {lag}: the margin of row {row} is too small"
+            if problem.sensor is not None:
+                yield from check_estimates(statement, rung, risk, own[..., statement.rows :])
 
 
-def _bounded_margins(statement: Statement, answers: Floats, centre: Floats) -> Floats:
-    disturbance = statement.problem.system.disturbance
-    each = np.abs(answers @ statement.basis) @ statement.constant_error(centre)
-    each += np.abs(answers @ statement.B) @ statement.cast + np.abs(answers) @ (2 * statement.drift)
+def _noise_margins(statement: Statement, noise: Record, risks: Floats) -> Floats:
+    """(risks, lags, side, rows). An endless task has one more lag, for plans of any age."""
+    problem, answers, loop = statement.problem, statement.answers, statement.loop
+    margins = noise_margins(problem, noise, answers @ loop.plant, risks)
+    if (sensor := problem.readout) and sensor.is_noisy:
+        entry = loop.estimate @ statement.record["observer_gain"] @ sensor.noise.factor
+        own = gaussian_margins(answers @ entry, risks)
+        margins = np.hypot(margins, own) if noise["kind"] == "gaussian" else margins + own
+    if not problem.task.endless:
+        return margins
+    older = statement.older(margins.max(axis=(1, 2))[:, statement.axes], slice(1))
+    return np.concatenate([margins, margins[:, -1:] + older[:, None, None]], axis=1)
+
+
+def _bounded_margins(statement: Statement, centre: Floats) -> Floats:
+    problem, loop, drift = statement.problem, statement.loop, statement.drift
+    disturbance, casts = problem.system.disturbance, statement.B * statement.cast
+    on_plant = np.hstack([statement.basis * statement.constant_error(centre), casts])
+    pushes = [loop.plant @ on_plant, loop.plant * 2 * drift]
+    if sensor := problem.readout:
+        gain = statement.record["observer_gain"]
+        rounding = drift + np.abs(gain) @ (np.abs(sensor.C) @ drift + ROUNDING * abs(sensor.offset))
+        pushes += [loop.known @ casts, loop.known * 2 * drift, loop.estimate * rounding]
+        pushes += [loop.estimate @ gain * sensor.error.radius]
+    each, answers = (
+        np.abs(statement.answers @ np.hstack(pushes)).sum(2),
+        statement.answers @ loop.plant,
+    )
     margins = np.zeros((len(answers) + 1, 2, answers.shape[1]))
     for side, own in enumerate((-answers, answers)):
         margins[1:, side] = (each + disturbance.support(own) - own @ disturbance.centre).cumsum(0)
-    return margins
+    if not problem.task.endless:
+        return margins
+    box = disturbance.bounding_box
+    furthest = np.maximum(box.high - disturbance.centre, disturbance.centre - box.low)
+    sizes = np.abs(np.hstack(pushes)).sum(axis=1) + np.abs(loop.plant) @ furthest
+    return np.concatenate([margins, margins[-1:] + statement.older(sizes)])
 
 
 def check_memory(statement: Statement) -> Iterator[str]:
     funnel, longest = statement.funnel, statement.record["longest"]
-    pushed = statement.answers[:longest] @ statement.channels
-    sizes = np.linalg.norm(funnel.norm @ pushed[:, : statement.n], axis=1)
-    each = np.concatenate([np.abs(pushed), sizes[:, None]], axis=1)
+    each = statement.with_norm(statement.answers[:longest] @ statement.channels)
     block = funnel.block
     memory = funnel.memory.reshape(len(funnel.recent), longest // block, funnel.recent.shape[1])
     # An error of `ago` steps back is in the block that is `back` blocks before the one under way.
@@ -60,8 +92,13 @@ def check_memory(statement: Statement) -> Iterator[str]:
 
 def check_rests(statement: Statement) -> Iterator[str]:
     funnel, n, answers = statement.funnel, statement.n, statement.answers
+    inverse, rows = np.linalg.inv(statement.norm), statement.rows
     gains = np.abs(answers @ statement.channels).sum(axis=0)
-    reach = np.linalg.norm(answers @ np.linalg.inv(funnel.norm), axis=2).max(axis=0)
+    gains = (gains + statement.older(np.abs(statement.channels.T)).T)[:rows]
+    reach = np.linalg.norm(answers @ inverse, axis=2).max(axis=0)
+    reach = np.maximum(reach, statement.older(np.linalg.norm(inverse, axis=1)))[:rows]
+    if not np.array_equal(statement.norm[:, :n], np.eye(len(inverse), n) @ funnel.norm):
+        yield "the resting balls are in another norm than the plans are checked in"
     for rung, radii in enumerate(funnel.resting_radii):
         used = radii >= 0
         points, errors = funnel.resting_points[used], funnel.resting_errors[rung, used]

@@ -174,7 +174,9 @@ def test_the_cast_of_an_action_counts_at_the_largest_gain():
 
 def test_noise_beyond_the_samples_is_paid_for_before_the_risk_is_shared():
     left = 0.996**10 - 0.9
-    assert risk_of_each(np.array(0.9), 0.004, 10, 3) == pytest.approx(left / (3 * 2 * 55), rel=1e-5)
+    assert risk_of_each(np.array(0.9), 0.004, 10, 3 * 110) == pytest.approx(
+        left / (3 * 2 * 55), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("block", [1, 2])
