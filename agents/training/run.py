@@ -31,7 +31,7 @@ from safe_envs.support.opening import within
 from shield.certification.certificate import Certificate
 from shield.runtime.shield import Shield
 from shield.wrappers.actions import masks_of
-from shield.wrappers.single import slack_share
+from shield.wrappers.extras import slack_share
 
 if TYPE_CHECKING:
     from agents.training.vec_env import NativeVecEnv

@@ -30,6 +30,7 @@ class Batch(NamedTuple):
     ended: Bools  # Nothing is proven any more, so the guard leaves the row alone.
     before: Floats  # The last step's [x, u, 1].
     unwatched: Bools  # The monitor has yet to see where that step led.
+    relief: Floats  # With an observer: how far its error is known to be below the tables' bound.
 
     @classmethod
     def of(cls, problem: Problem, count: int) -> Batch:
@@ -37,7 +38,8 @@ class Batch(NamedTuple):
         x, u, states, inputs = (np.zeros((count, size)) for size in (n, m, n, m))
         mask, pending, changed, ended, unwatched = np.zeros((5, count), dtype=np.bool_)
         steps, before = np.zeros(count, dtype=np.int64), np.ones((count, n + m + 1))
-        return cls(x, u, mask, states, inputs, pending, changed, steps, ended, before, unwatched)
+        flags, relief = (pending, changed), np.zeros((count, n * (problem.sensor is not None)))
+        return cls(x, u, mask, states, inputs, *flags, steps, ended, before, unwatched, relief)
 
     @classmethod
     def at(cls, problem: Problem, states: Floats, steps: Ints | int) -> Batch:

@@ -11,6 +11,20 @@ from safe_envs.model.task import Task
 from safe_envs.support.arrays import Bools, Floats, Ints
 
 
+class ModelError(NamedTuple):
+    """On each channel it is within `weights |rows [x; u] - origin|`, and so within `largest`.
+
+    An observer's `errors` allow for `largest` at every step. What a recent step fell short of that
+    may be taken off them, times its `memory`.
+    """
+
+    rows: Floats
+    origin: Floats
+    weights: Floats
+    largest: Floats
+    memory: Floats  # (steps back, n, channels)
+
+
 class Observer(NamedTuple):
     """`x̂' = x⁻ + gain (y' - offset - C x⁻)`, for the prediction `x⁻ = nominal [x̂; u; 1]`.
 
@@ -27,6 +41,7 @@ class Observer(NamedTuple):
     errors: Floats  # (ages, n): on the event of any rung, `|x - x̂|` is within this.
     innovations: Floats  # (ages, readings): and `|y - offset - C x⁻|` within this.
     risk: float  # That the event behind these tables fails within a horizon.
+    model_error: ModelError
 
     def first_estimates(self, readings: Floats) -> Floats:
         return self.start + (readings - self.offset - self.C @ self.start) @ self.first_gain.T

@@ -24,6 +24,7 @@ class Query(NamedTuple):
     rung: int
     first_input: Floats  # Empty if the plan may choose it.
     purpose: int
+    relief: Floats  # As `Batch.relief`.
 
 
 class Found(NamedTuple):

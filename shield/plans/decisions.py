@@ -33,7 +33,7 @@ def run(planner: Any, scratch: Any, kept: BackupPlans, batch: Batch, rows: Ints,
     for row in rows:
         state = batch.states[row]
         if mode == SEARCH:
-            query = Query(state, batch.steps[row], kept.rung[row], state[:0], START)
+            query = _query(kept, batch, row, state[:0], START)
             _keep(kept, row, scratch.plan, planner.find_plan(scratch, kept, row, query))
         elif mode == FOLLOW:
             planner.follow(kept, row, state, batch.inputs[row])
@@ -43,12 +43,18 @@ def run(planner: Any, scratch: Any, kept: BackupPlans, batch: Batch, rows: Ints,
 
 
 @inner
+def _query(kept: BackupPlans, batch: Batch, row: int, first_input: Floats, purpose: int) -> Query:
+    state, step, rung = batch.states[row], batch.steps[row], kept.rung[row]
+    return Query(state, step, rung, first_input, purpose, batch.relief[row])
+
+
+@inner
 def _decide(
     planner: Any, scratch: Any, kept: BackupPlans, batch: Batch, row: int, commits: bool
 ) -> None:
-    """With no kept plan nothing is promised, and any input passes."""
+    """With no kept plan any input passes, but the shield gives such a row to its best effort."""
     inputs, fallback, has_plan = batch.inputs[row], scratch.spare[0], kept.last[row] != NO_PLAN
-    query = Query(batch.states[row], batch.steps[row], kept.rung[row], inputs, PROPOSAL)
+    query = _query(kept, batch, row, inputs, PROPOSAL)
     if has_plan:
         planner.follow(kept, row, query.state, fallback)
     if not (has_plan and planner.is_same(inputs, fallback)):
@@ -68,7 +74,7 @@ def _correct(planner: Any, scratch: Any, kept: BackupPlans, row: int, refused: Q
     """Bisect the line from the kept plan's input to the refused one, which the result replaces."""
     fallback, proposal, tried = scratch.spare[0], scratch.spare[1], scratch.spare[2]
     inputs = refused.first_input
-    query = Query(refused.state, refused.step, refused.rung, tried, CORRECTION)
+    query = Query(refused.state, refused.step, refused.rung, tried, CORRECTION, refused.relief)
     _copy(inputs, proposal)
     _copy(fallback, inputs)
     passes, fails = 0.0, 1.0

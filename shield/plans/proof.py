@@ -22,11 +22,6 @@ from shield.plans.guard import PlanGuard
 from shield.plans.planner import first_lags, search
 
 
-def usual_step(problem: Problem) -> int:
-    """Where coverage is measured. An observer takes some steps to settle."""
-    return problem.task.horizon // 4 * (problem.sensor is not None and not problem.task.goal)
-
-
 @dataclass(frozen=True, eq=False)
 class PlanProof(Proof):
     mean_points: ClassVar[int] = 2**11

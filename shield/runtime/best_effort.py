@@ -52,6 +52,6 @@ class BestEffort:
         pushes = high - low + 2 * disturbance.bounding_box.radius
         if observer := self._certificate.proof.observer:
             pushes = pushes + observer.errors[-1]
-        elif errors := problem.sensor_box:
-            pushes = pushes + 2 * errors.extent
+        elif problem.readout and problem.readout.box:
+            pushes = pushes + 2 * problem.readout.box.extent
         return Rescue(problem, pushes, disturbance.centre + (noise.low + noise.high)[:, 0] / 2)

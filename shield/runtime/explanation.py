@@ -40,7 +40,7 @@ def of_inadmissible(problem: Problem, inputs: Floats) -> Explanation:
     admissible = problem.system.inputs
     if not np.isfinite(inputs).all():
         return Explanation(
-            False, f"{problem.input_names[np.isfinite(inputs).argmin()]} is finite", 0
+            False, f"{problem.input_names[int(np.isfinite(inputs).argmin())]} is finite", 0
         )
     normals, offsets = admissible.halfspaces
     excess = normals @ inputs - offsets

@@ -176,7 +176,7 @@ class Shield(Binding):
         if self._advance():
             self._do_best()
         if self._estimator:
-            self._estimator.moved |= batch.mask
+            self._estimator.note_step()
         if self._is_single:
             return Decision(batch.inputs[0].copy(), batch.changed.item())
         return Decision(batch.inputs.copy(), batch.changed.copy())
@@ -198,7 +198,8 @@ class Shield(Binding):
         self._advance()
         # An alarm, and a start with no bound, have had their warnings.
         if (news := rows & ~self._alarm & (self._first_promise > 0)).any():
-            self.warn_once("unproven", f"{self._why_unproven(news.argmax())}. {_DOES_ITS_BEST}", 4)
+            reason = self._why_unproven(int(news.argmax()))
+            self.warn_once("unproven", f"{reason}. {_DOES_ITS_BEST}", 4)
 
     def _best_inputs(self, rows: Bools, proposals: Floats) -> Floats:
         batch, has_succeeded = self._batch, self._has_succeeded()[rows]
@@ -404,9 +405,10 @@ class Shield(Binding):
             warnings.warn(message, GuaranteeWarning, stacklevel=stacklevel)
 
     def _prepare_for(self, shape: tuple[int, ...]) -> None:
-        size, inputs = self.certificate.problem.reading_domain.dimension, self._inputs.dimension
+        solved, inputs = self.certificate.proof.problem, self._inputs.dimension
+        size = solved.reading_domain.dimension
         if len(shape) not in (1, 2) or shape[-1] != size:
-            seen = "reading" if self.certificate.problem.needs_observer else "state"
+            seen = "reading" if solved.needs_observer else "state"
             raise InputError(f"the {seen} has shape {shape}, expected ({size},) or (batch, {size})")
         if shape == self._shape:
             return
@@ -445,7 +447,7 @@ class Shield(Binding):
             raise InputError(_NO_EPISODE)
         batch = self._batch
         if self._estimator:
-            _write(self._estimator.readings, x, self._shape, "the reading")
+            _write(self._estimator.state.readings, x, self._shape, "the reading")
             self._estimator.update()
         else:
             _write(batch.x, x, self._shape, "the state")

@@ -23,6 +23,7 @@ from shield.runtime.explanation import Explanation
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
 from shield.wrappers.actions import masks_of
 from shield.wrappers.adapters import StateReader, adapter_for
+from shield.wrappers.extras import Extras
 from shield.wrappers.stack import Transition
 
 _TELLING_CUTS = 10
@@ -58,6 +59,8 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         problem: The model of another library's env, to check the certificate against.
         penalty: Taken off the reward for a correction across the whole action range.
         observe_slack: Append the slack, as a share of `1 - probability`, to the observation.
+        observe_estimate: Append, before that, the shield's estimate of the state, with the
+            problem's domain scaled to [-1, 1].
         false_alarm_rate: See `Shield`.
         reset_options: Defaults for the options of every reset, a vector env's own included.
     """
@@ -72,6 +75,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         problem: Problem | None = None,
         penalty: float = 0.0,
         observe_slack: bool = False,
+        observe_estimate: bool = False,
         false_alarm_rate: float | None = FALSE_ALARM_RATE,
         reset_options: Mapping[str, Any] | None = None,
     ) -> None:
@@ -91,6 +95,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             problem=problem,
             penalty=penalty,
             observe_slack=observe_slack,
+            observe_estimate=observe_estimate,
             false_alarm_rate=false_alarm_rate,
             reset_options=self._reset_options,
         )
@@ -104,9 +109,9 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         self._widths = input_widths(self._problem).tolist()
         self._adapter = adapter_for(env, self.shield, reader)
         show_funnels(env, self.shield)
-        self._observes_slack = observe_slack
-        if observe_slack:
-            self.observation_space = with_slack(env.observation_space)
+        self._extras = Extras(self._problem, observe_estimate, observe_slack)
+        if self._extras.count:
+            self.observation_space = self._extras.space(env.observation_space)
         self._is_running = False
         self._longest = self._cuts = 0
 
@@ -192,9 +197,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         return self._adapter.current_state()
 
     def _observation(self, observation: Any) -> Any:
-        if not self._observes_slack:
-            return observation
-        return np.append(observation, slack_share(self.shield)).astype(observation.dtype)
+        return self._extras.added(self.shield, observation) if self._extras.count else observation
 
     def _info(self, info: dict[str, Any], intervened: bool, correction: float) -> dict[str, Any]:
         own = shield_info(
@@ -245,19 +248,3 @@ def input_widths(problem: Problem) -> Floats:
 def corrections(widths: Floats, proposed: Floats, applied: Floats) -> Any:
     """The largest move of any input as a share of its range; 1 for a proposal that is NaN."""
     return (np.fmin(np.abs(applied - proposed), widths) / widths).max(axis=-1)
-
-
-def with_slack(space: gym.Space[Any]) -> gym.spaces.Box:
-    if not isinstance(space, gym.spaces.Box) or space.low.ndim != 1 or space.low.dtype.kind != "f":
-        raise InputError(
-            f"observe_slack needs observations that are a vector of floats, got {space}"
-        )
-    dtype = space.low.dtype.type
-    return gym.spaces.Box(
-        np.append(space.low, dtype(0)), np.append(space.high, dtype(1)), dtype=dtype
-    )
-
-
-def slack_share(shield: Shield) -> Any:
-    """What `observe_slack` appends: the slack over `1 - probability`, at most 1."""
-    return np.minimum(shield.slack / max(1 - shield.probability, 1e-12), 1.0)

@@ -17,14 +17,13 @@ from shield.certification.certificate import Certificate
 from shield.runtime.explanation import Explanation
 from shield.runtime.shield import FALSE_ALARM_RATE, Shield
 from shield.wrappers.actions import inputs_for, masks_of
+from shield.wrappers.extras import Extras
 from shield.wrappers.single import (
     checked_penalty,
     corrections,
     input_widths,
     shield_info,
     show_funnels,
-    slack_share,
-    with_slack,
 )
 from shield.wrappers.vector_adapter import VectorAdapter, entry
 
@@ -45,6 +44,7 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         *,
         penalty: float = 0.0,
         observe_slack: bool = False,
+        observe_estimate: bool = False,
         false_alarm_rate: float | None = FALSE_ALARM_RATE,
     ) -> None:
         if not isinstance(env, gym.vector.VectorEnv):
@@ -56,9 +56,9 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         show_funnels(env, self.shield)
         own_mode = getattr(env.unwrapped, "autoreset_mode", None)
         self._mode = AutoresetMode(own_mode or env.metadata["autoreset_mode"])
-        self._observes_slack = observe_slack
-        if observe_slack:
-            self.single_observation_space = with_slack(env.single_observation_space)
+        self._extras = Extras(self._problem, observe_estimate, observe_slack)
+        if self._extras.count:
+            self.single_observation_space = self._extras.space(env.single_observation_space)
             self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._states: Floats | None = None
         self._ended = np.zeros(self.num_envs, dtype=np.bool_)
@@ -150,10 +150,10 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         last = entry(info, "final_info")
         self.shield.observe(self._adapter.last_states(last, inputs, ended), ended)
         self._report(last, ended, intervened, correction, ended)
-        if self._observes_slack:
-            shares, final = slack_share(self.shield), info["final_obs"]
+        if self._extras.count:
+            extras, final = self._extras.of(self.shield), info["final_obs"]
             for row in ended.nonzero()[0]:
-                final[row] = np.append(final[row], shares[row]).astype(final[row].dtype)
+                final[row] = np.append(final[row], extras[row]).astype(final[row].dtype)
 
     def _report(
         self,
@@ -168,6 +168,4 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         info |= masked({"shield": masked(own, rows)}, rows)
 
     def _observations(self, observations: Any) -> Any:
-        if not self._observes_slack:
-            return observations
-        return np.column_stack([observations, slack_share(self.shield)]).astype(observations.dtype)
+        return self._extras.added(self.shield, observations) if self._extras.count else observations

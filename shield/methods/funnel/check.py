@@ -106,10 +106,12 @@ def verdict(
 
 
 @inner
-def begin_plan(funnel: Funnel, scratch: Scratch, rung: int, step: int) -> None:
-    age = min(step, funnel.estimate_errors.shape[1] - 1)
+def begin_plan(funnel: Funnel, scratch: Scratch, query: Query) -> None:
+    errors = funnel.estimate_errors[
+        query.rung, min(query.step, funnel.estimate_errors.shape[1] - 1)
+    ]
     for axis in range(len(scratch.estimate)):
-        scratch.estimate[axis] = funnel.estimate_errors[rung, age, axis]
+        scratch.estimate[axis] = errors[axis] - query.relief[axis]
 
 
 @inner

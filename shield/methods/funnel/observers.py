@@ -10,7 +10,7 @@ from safe_envs.model.noise import Gaussian
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
-from shield.core.observer import Observer
+from shield.core.observer import ModelError, Observer
 from shield.core.proof import ROUNDING
 from shield.methods.funnel.check import Funnel
 from shield.methods.funnel.model import ErrorModel
@@ -19,6 +19,7 @@ from shield.methods.funnel.responses import PADDING, Responses
 _TYPICAL_QUANTILE = 6.0
 _SETTLED = 0.02  # Later ages share one bound, once each is within this share of it.
 _MOST_AGES = 512
+_FORGOTTEN, _MOST_STEPS_BACK = 0.03, 64
 
 
 def kalman_gain(model: ErrorModel, noise: Gaussian, log_weights: Floats) -> Floats:
@@ -122,7 +123,18 @@ def estimate_errors(
     return np.concatenate([errors[:, :last], errors[:, last:].max(axis=1, keepdims=True)], axis=1)
 
 
-def observer_of(problem: Problem, funnel: Funnel, gain: Floats, risk: float) -> Observer:
+def error_memory(model: ErrorModel, responses: Responses) -> Floats:
+    """`ModelError.memory`: the answers of `ε` to the channels, rounded down, while they matter."""
+    each = np.abs(responses.whole.lags[:, -len(model.A) :] @ responses.loop.channels)
+    each = np.maximum(each / PADDING - 1e-9 * each.max(axis=0), 0.0)
+    older = (each @ model.largest_errors)[::-1].cumsum(axis=0)[::-1]
+    count = int((older > _FORGOTTEN * older[0]).any(axis=1).sum())
+    return each[: min(count, _MOST_STEPS_BACK)].copy()
+
+
+def observer_of(
+    problem: Problem, funnel: Funnel, gain: Floats, memory: Floats, risk: float
+) -> Observer:
     """The observer that goes with these tables, whose top rung has this `risk`."""
     sensor, start, n = problem.readout, problem.task.initial, len(gain)
     assert sensor
@@ -131,14 +143,17 @@ def observer_of(problem: Problem, funnel: Funnel, gain: Floats, risk: float) -> 
         region.support(funnel.matrix) - funnel.origin,
         region.support(-funnel.matrix) + funnel.origin,
     )
+    largest = funnel.weights @ furthest
     # The innovation is `C (A ε + w) + v`. The tables of a plan's first step bound `w`.
     channels = funnel.error_response[:n, funnel.error_response.shape[1] - len(funnel.weights) :]
     pushes = funnel.margins[-1, 1, :, :n].max(axis=0)
     if channels.shape[1] == len(funnel.weights):
-        pushes = pushes + channels @ funnel.weights @ furthest
+        pushes = pushes + channels @ largest
     quantile = -ndtri(max(risk, 1e-300) / (8 * len(sensor.C) * problem.task.horizon))
     before = np.vstack([errors[:1], errors])
     reach = before @ np.abs(sensor.C @ funnel.nominal[:, :n]).T + np.abs(sensor.C) @ pushes
     reach += sensor.error.radius + quantile * sensor.noise.deviation
     arrays = sensor.C, sensor.offset, gain, sensor.first_gain(start), start.centre, errors, reach
-    return Observer(funnel.nominal, *(np.array(each, order="C") for each in arrays), risk)
+    model_error = ModelError(funnel.matrix, funnel.origin, funnel.weights, largest, memory)
+    copies = tuple(np.array(each, order="C") for each in arrays)
+    return Observer._make((funnel.nominal, *copies, risk, model_error))

@@ -17,6 +17,7 @@ def outline(planner: Planner, kept: BackupPlans, row: int) -> Floats:
     scratch, last = planner.scratch(), int(kept.last[row])
     boxes = np.empty((max(last + 1, 0), 2, len(planner.funnel.nominal)))
     scratch.plan[: len(boxes)] = kept.plans[row, : len(boxes)]
+    scratch.estimate[:] = planner.funnel.estimate_errors[kept.rung[row], -1]
     _fill(planner.funnel, scratch, int(kept.rung[row]), boxes)
     # Where a plan comes to rest, its last point is the resting point and not a step of its own.
     return boxes[kept.lag[row] : len(boxes) - (kept.rest[row] >= 0)]
@@ -24,7 +25,6 @@ def outline(planner: Planner, kept: BackupPlans, row: int) -> Floats:
 
 @lean_kernel
 def _fill(funnel: Funnel, scratch: Scratch, rung: int, boxes: Floats) -> None:
-    check.begin_plan(funnel, scratch, rung, check.NEVER)
     for lag in range(len(boxes)):
         check.fill_error_bounds(funnel, scratch, rung, lag)
         check.evaluate_rows(funnel, scratch, lag)

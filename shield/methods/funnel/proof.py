@@ -29,6 +29,7 @@ class FunnelProof(PlanProof):
     method: ClassVar[str] = "funnel"
     planner: Planner
     observer_gain: Floats | None = None
+    observer_memory: Floats | None = None
 
     @property
     def version(self) -> int:
@@ -37,10 +38,11 @@ class FunnelProof(PlanProof):
 
     @cached_property
     def observer(self) -> Observer | None:
-        if self.observer_gain is None:
+        gain, memory = self.observer_gain, self.observer_memory
+        if gain is None or memory is None:
             return None
         risk = 1 - float(self.bounds[-1])
-        return observer_of(self.problem, self.planner.funnel, self.observer_gain, risk)
+        return observer_of(self.problem, self.planner.funnel, gain, memory, risk)
 
     def broken_limit(self, scratch: Scratch) -> tuple[str, int] | None:
         funnel, (verdict, lag, side) = self.planner.funnel, scratch.refusal.tolist()
@@ -119,6 +121,7 @@ class FunnelProof(PlanProof):
         return super().details() | {"styles": len(self.planner.controllers.gains)}
 
     def record(self) -> Record:
+        observer = {"observer_gain": self.observer_gain, "observer_memory": self.observer_memory}
         return {
             "kind": self.method,
             "risk": self.risk,
@@ -126,12 +129,15 @@ class FunnelProof(PlanProof):
             "start_rung": self.start_rung,
             "witnesses": self.witnesses,
             **planner_record(self.planner),
-            **({"observer_gain": self.observer_gain} if self.observer else {}),
+            **(observer if self.observer else {}),
         }
 
     @classmethod
     def from_record(cls, problem: Problem, record: Record) -> FunnelProof:
-        gain, sensor = None, problem.readout
-        if sensor is not None:
-            gain = stored_array(record, "observer_gain", np.float64, sensor.C.T.shape)
-        return cls(problem, *read_record(problem, record), gain)
+        fields = read_record(problem, record)
+        if problem.readout is None:
+            return cls(problem, *fields)
+        (readings, n), channels = problem.readout.C.shape, len(fields[1].funnel.weights)
+        gain = stored_array(record, "observer_gain", np.float64, (n, readings))
+        memory = stored_array(record, "observer_memory", np.float64, (None, n, channels))
+        return cls(problem, *fields, gain, memory)

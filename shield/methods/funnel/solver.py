@@ -13,7 +13,7 @@ from shield.core.proof import Evidence
 from shield.core.request import Hull
 from shield.methods.funnel.model import ErrorModel, error_model
 from shield.methods.funnel.noise import GaussianTail, Tail, TuningNoise, ladder
-from shield.methods.funnel.observers import unobserved_states
+from shield.methods.funnel.observers import error_memory, unobserved_states
 from shield.methods.funnel.proof import FunnelProof
 from shield.methods.funnel.resting import resting_norm
 from shield.methods.funnel.sampled import SampledTail, tuning_noise
@@ -68,10 +68,14 @@ def solve(problem: Problem, evidence: Evidence, risk: float, hull: Hull) -> Funn
     }
     if problem.task.endless:
         witnesses["lags"] = len(design.responses.lags)
+    memory = None
     if problem.sensor is not None:
         witnesses["norm"] = resting_norm(design.model, design.responses)
+        memory = error_memory(design.model, design.responses)
     planner = planner._replace(starts=starts)
-    return FunnelProof(problem, risk, planner, bounds, start_rung, witnesses, design.observer_gain)
+    return FunnelProof(
+        problem, risk, planner, bounds, start_rung, witnesses, design.observer_gain, memory
+    )
 
 
 def _observable(model: ErrorModel) -> ErrorModel:

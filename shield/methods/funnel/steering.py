@@ -58,7 +58,7 @@ def roll_out(
     snaps = funnel.choices.shape[1] > 0 and controller >= 0 and len(scratch.offsets) == 0
     for axis in range(n):
         plan[0, axis] = query.state[axis]
-    check.begin_plan(funnel, scratch, query.rung, query.step)
+    check.begin_plan(funnel, scratch, query)
     for lag in range(planner.longest + 1):
         check.fill_error_bounds(funnel, scratch, query.rung, lag)
         if lag == 0 and len(query.first_input) > 0:

@@ -21,7 +21,7 @@ from shield.methods.funnel.equilibria import Equilibria
 from shield.methods.funnel.gains import Estimator
 from shield.methods.funnel.model import ErrorModel, lookahead
 from shield.methods.funnel.noise import Tail, TuningNoise, ladder
-from shield.methods.funnel.observers import estimated_start, kalman_gain
+from shield.methods.funnel.observers import error_memory, estimated_start, kalman_gain
 from shield.methods.funnel.planner import Planner
 from shield.methods.funnel.responses import Responses
 from shield.methods.funnel.roadmap import build_roadmap
@@ -29,13 +29,13 @@ from shield.methods.funnel.steering import BackupControllers, Roadmap
 from shield.methods.funnel.tables import NoiseMargins, build_funnel, noise_margins
 from shield.plans.backup import NO_PLAN
 from shield.plans.planner import first_lags, search
-from shield.plans.proof import usual_step
 from shield.plans.starts import Starts
 
 _MOST_CONTROLLERS = 10
 _LEAST_GAIN = 0.003  # The share of the states that one more controller must add.
 _START_WEIGHT = 0.5  # Of the start box's states together, beside 1 for all others.
 _TUNED_BOUND, _TUNED_ENDLESS_BOUND = 0.999, 1 - 1e-9
+_ACTIVITY = 0.2  # The share of its range by which a row is taken to have moved of late.
 _BLOCKS_TO_SETTLE = 128
 _OPERATIONS = 8e9  # For all rollouts, roughly.
 _ROLLOUTS = 250  # From each state, over all rounds.
@@ -216,12 +216,23 @@ class _Tuner:
         spread = start.centre + np.minimum(shrink, 1.0)[:, None] * (spread - start.centre)
         spread = spread[~np.logical_or(*problem.task.outcome(spread, 0))]
         self._states = np.vstack([corners, spread])
-        self._batch = Batch.at(problem, self._states, usual_step(problem))
-        self._batch.steps[: len(corners)] = 0
+        self._batch = Batch.at(problem, self._states, 0)
+        if problem.sensor is not None and not problem.task.goal:
+            self._batch.steps[len(corners) :] = (
+                problem.task.horizon // 4
+            )  # The observer has settled.
         shares = [_START_WEIGHT / len(corners), 1 / max(len(spread), 1)]
         self._weights = np.repeat(shares, [len(corners), len(spread)])
 
     def planner(self, design: Design) -> Planner:
+        """It also sets the batch's relief: about what it is after some steps near each state."""
+        if (model := design.model).problem.sensor is not None:
+            rows, n = model.rows, len(model.A)
+            sizes = np.abs(self._states @ rows.matrix[:, :n].T - rows.origin)
+            sizes += _ACTIVITY * np.abs(rows.matrix) @ model.regulator.scale
+            spare = np.maximum(model.largest_errors - sizes @ model.weights.T, 0.0)
+            relief = spare @ error_memory(model, design.responses).sum(axis=0).T
+            self._batch.relief[...] = relief * (self._batch.steps > 0)[:, None]
         return design.planner_for(self._tail, self._bounds)
 
     def improved(self, design: Design, gains: list[Floats], seeds: list[Floats]) -> Design:

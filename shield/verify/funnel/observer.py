@@ -59,5 +59,9 @@ def check_estimate_response(statement: Statement) -> Iterator[str]:
     needed = statement.with_norm(statement.answers[:lags] @ statement.loop.start)
     if not (needed <= funnel.estimate_response[:lags] + 1e-12 * needed.max(axis=0)).all():
         yield "plans make too little room for the error of the estimate that they begin at"
+    memory = statement.record["observer_memory"]
+    answers = np.abs(statement.answers[: len(memory), -statement.n :] @ statement.channels)
+    if len(answers) < len(memory) or not ((memory >= 0) & (memory <= answers)).all():
+        yield "a small error of the model takes more off the estimate's error than it adds to it"
     if not (np.diff(funnel.estimate_errors, axis=0) >= 0).all():
         yield "the estimate's errors fall from one rung to the next"

@@ -41,10 +41,13 @@ def plan_fault(
     rung: int,
     offsets: Floats | None = None,
     step: int = 0,
+    relief: Floats | float = 0.0,
 ) -> str | None:
     """Why the plan, made at `step`, does not pass, or None."""
     funnel, n, last = statement.funnel, statement.n, len(plan) - 1
-    offsets = statement.from_estimate(rung, step, len(plan)) + (0 if offsets is None else offsets)
+    offsets = statement.from_estimate(rung, step, len(plan), relief) + (
+        0 if offsets is None else offsets
+    )
     points, pushed = plan.copy(), statement.with_norm(statement.answers[:last] @ statement.channels)
     points[1:, :n] = plan[:-1] @ funnel.nominal[:, :-1].T + funnel.nominal[:, -1]
     is_stored = slice(None, None if rest < 0 else -1)

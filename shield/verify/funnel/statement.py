@@ -91,13 +91,13 @@ class Statement:
         sizes = np.linalg.norm(self.norm @ pushed[:, self.axes], axis=1)
         return np.concatenate([np.abs(pushed[:, : self.rows]), sizes[:, None]], axis=1)
 
-    def from_estimate(self, rung: int, step: int, lags: int) -> Floats:
+    def from_estimate(self, rung: int, step: int, lags: int, relief: Floats | float) -> Floats:
         """(lags, rows + 1): what the estimate's error at `step` adds to a plan made then."""
         if self.problem.sensor is None:
             return np.zeros((lags, self.rows + 1))
         errors = self.funnel.estimate_errors[rung]
         answers = self.with_norm(self.answers[:lags] @ self.loop.start)
-        return np.asarray(answers @ errors[min(step, len(errors) - 1)])
+        return np.asarray(answers @ (errors[min(step, len(errors) - 1)] - relief))
 
     def constant_error(self, noise_centre: Floats) -> Floats:
         """For each channel, what the model's error can be beyond what the weights allow for."""

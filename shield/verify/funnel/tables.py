@@ -29,7 +29,7 @@ def check_margins(statement: Statement) -> Iterator[str]:
         # The solver's values of θ depend on the answer at the horizon too, which no margin holds.
         needed = needed[:, : None if problem.task.endless else problem.task.horizon + 1]
         lags = np.minimum(np.arange(needed.shape[1]), stored.shape[1] - 1)
-        for rung, risk, own in zip(rungs, risks, needed, strict=True):
+        for rung, risk, own in zip(rungs.tolist(), risks, needed, strict=True):
             for lag, _, row in np.argwhere(~(own[..., : statement.rows] <= stored[rung, lags]))[:1]:
                 yield f"rung {rung}, lag {lag}: the margin of row {row} is too small"
             if problem.sensor is not None:
