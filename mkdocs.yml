@@ -26,10 +26,13 @@ nav:
   - Start:
       - index.md
       - tutorial.md
+      - csv-tutorial.md
       - make.md
   - Guides:
       - own-plant.md
       - nonlinear.md
+      - simulators.md
+      - fitting-logs.md
       - logs.md
       - choosing.md
       - environments.md

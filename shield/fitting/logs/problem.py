@@ -16,6 +16,7 @@ from safe_envs.model.plants.tracing import EXPRESSIONS
 from safe_envs.model.plants.uncertainty import MAX_PARAMETERS, Factor, parameters_from
 from safe_envs.model.problem import Problem
 from safe_envs.model.region import Region
+from safe_envs.model.sensor import Sensor
 from safe_envs.model.sets import Box, Inequalities
 from safe_envs.model.task import Task
 from safe_envs.support.arrays import Floats
@@ -93,6 +94,7 @@ def problem_of(
         Gaussian(channels @ covariance @ channels.T),
         task,
         grid=grid,
+        sensor=Sensor(np.eye(size, len(channels))) if lags.reach else None,
         reactive_disturbance=True,
         name=subject.name,
         state_names=lags.names(subject.names[:size], subject.names[size:]),

@@ -15,9 +15,10 @@ from shield.fitting.simulators.model import Model
 _KEPT = 0.75  # Of the way from the core to a side, in one cut.
 _DEPTHS = (1, 2, 4)
 _LEAST = 0.05  # Of that way in the first region.
+_JUMP = 0.4
 _FEWEST_POINTS = 400
-_COSTS = {1: 1.0, 2: 1.5}  # By the sides that are cut, so that chance makes no region lopsided.
-_USEFUL = 0.97  # A cut must leave at most this share of the error.
+_SIDES, _PREFERENCES = ((0,), (1,), (0, 1)), (1.0, 1.0, 0.8)
+_USEFUL = 0.03  # The least fall in the logarithm of the error, for one cut of one side.
 
 
 def core_for(model: Model) -> Box:
@@ -47,16 +48,20 @@ def shrunk(model: Model, core: Box, first: Box, gain: float, straighten: bool) -
     wanted = error / gain
     while error > wanted:
         # A jump shows no gain until a cut is deep enough to leave it out.
-        options = itertools.product(model.probe.can_cut, ((0,), (1,), (0, 1)), _DEPTHS)
-        cuts = [
-            (np.log(error / own) / _COSTS[len(sides)] / depth, own, box)
-            for axis, sides, depth in options
-            if (box := _cut(region, core, first, axis, sides, _KEPT**depth))
-            and (own := _error(model, terms, box)) < _USEFUL ** (len(sides) * depth) * error
-        ]
+        cuts = []
+        for axis, depth in itertools.product(model.probe.can_cut, _DEPTHS):
+            boxes = [_cut(region, core, first, axis, sides, _KEPT**depth) for sides in _SIDES]
+            errors = [_error(model, terms, box) if box else np.inf for box in boxes]
+            gains = np.log(error) - np.log(errors)
+            # One side alone must do nearly as well as both, or chance would make a region lopsided.
+            at = int(np.argmax(gains * _PREFERENCES))
+            if (box := boxes[at]) and (rate := gains[at] / len(_SIDES[at]) / depth) > _USEFUL:
+                cuts.append((rate, errors[at], box))
         if not cuts:
             break
-        _, error, region = max(cuts, key=lambda cut: cut[0])
+        before, (_, error, region) = error, max(cuts, key=lambda cut: cut[0])
+        if error < _JUMP * before:  # The terms were chosen for a jump that is now left out.
+            break
     return None if region is model.region else region
 
 
