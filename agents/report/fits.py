@@ -16,13 +16,11 @@ MOST_PANELS = 6
 def draw_predictions(panel: Axes, fit: Fit, axis: int) -> None:
     predicted, observed = fit.predicted[:, axis], fit.observed[:, axis]
     ends, bound = np.array([predicted.min(), predicted.max()]), fit.error_bound[axis]
-    for reach, label in (
-        (bound + 3 * fit.noise[axis], "and 3 sd of noise"),
-        (bound, "error bound"),
-    ):
-        if label == "error bound" or fit.noise[axis]:
-            shade = {"color": theme.SHIELDED, "alpha": 0.3 if reach == bound else 0.12}
-            panel.fill_between(ends, -reach, reach, linewidth=0, label=label, **shade)
+    bands = [(bound, 0.3, "error bound"), (bound + 3 * fit.noise[axis], 0.12, "and 3 sd of noise")]
+    for reach, alpha, label in bands[: 1 + bool(fit.noise[axis])]:
+        panel.fill_between(
+            ends, -reach, reach, color=theme.SHIELDED, alpha=alpha, lw=0, label=label
+        )
     panel.scatter(predicted, observed - predicted, 6, theme.INK, label="held-out steps")
     name = theme.short(fit.names[axis], 18)
     panel.set(xlabel=f"predicted change of {name}", ylabel="observed less predicted")
@@ -50,7 +48,8 @@ def draw_region(panel: Axes, fit: Fit, view: tuple[int, int]) -> None:
     ):
         low, high = beyond.nearest(box.low), beyond.nearest(box.high)
         panel.add_patch(Rectangle((low[0], low[1]), high[0] - low[0], high[1] - low[1], **style))
-    panel.scatter(*fit.points[:, view].T, 6, theme.INK, label="held-out steps", zorder=3)
+    across, up = fit.points[:, view].T
+    panel.scatter(across, up, 6, theme.INK, label="held-out steps", zorder=3)
     xlabel, ylabel = (theme.short(fit.names[axis]) for axis in view)
     xlim, ylim = zip(frame.low, frame.high, strict=True)
     panel.set(xlabel=xlabel, ylabel=ylabel, xlim=xlim, ylim=ylim)

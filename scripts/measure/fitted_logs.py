@@ -8,15 +8,22 @@ import tracemalloc
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from itertools import islice
+from dataclasses import replace
+from itertools import islice, pairwise
+from typing import cast
 
 import numpy as np
 
 import shield
 from agents.simulation.binomial import contradicts
-from safe_envs import Box, InputError, Log, Task
+from safe_envs import Box, Gaussian, InputError, Log, Task
+from safe_envs.support.arrays import Floats
 from scripts.measure.rigs import INPUTS, TASK, Rig
+from shield.core.batch import Batch
+from shield.core.noise_quantiles import NoiseQuantiles
 from shield.fitting import certified_fit
+from shield.fitting.logs.lags import Lags, Series
+from shield.runtime.monitor import Monitor
 
 _HOLDS = (3, 10, 30, 100, np.inf)  # For how many steps a bang-bang agent keeps its input.
 
@@ -33,9 +40,15 @@ def shielded(guard: shield.Shield, agent: Callable[[], float]) -> Callable[[floa
     return policy
 
 
-def bang_bang(rig: Rig, certificate: shield.Certificate, episodes: int, seed: int) -> tuple[int, int, float]:
+def bang_bang(
+    rig: Rig, certificate: shield.Certificate, episodes: int, seed: int
+) -> tuple[int, int, float]:
     """How many episodes fail, how many alarm, and the largest share of a limit that is reached."""
-    rng, guard, safe = np.random.default_rng(seed), shield.Shield(certificate), certificate.problem.task.safe.bounding_box
+    rng, guard, safe = (
+        np.random.default_rng(seed),
+        shield.Shield(certificate),
+        certificate.problem.task.safe.bounding_box,
+    )
     peaks, alarms = [], 0
     for episode in range(episodes):
         flips = rng.random(TASK.horizon) < 1 / _HOLDS[episode % len(_HOLDS)]
@@ -60,7 +73,10 @@ def rigs(count: str = "100", first: str = "0", episodes: int = 20) -> None:
         promise = min(certificate.summary()["start_bound"], 0.95)
         tally.update(shields=1, failures=failures, alarms=alarms, episodes=episodes)
         tally["contradicted"] += contradicts(episodes - failures, episodes, promise)
-        print(f"{seed} {rig.kind}: promise {promise}, {failures} fail, {alarms} alarms, peak {peak:.3f}", flush=True)
+        print(
+            f"{seed} {rig.kind}: promise {promise}, {failures} fail, {alarms} alarms, peak {peak:.3f}",
+            flush=True,
+        )
     print(dict(tally))
 
 
@@ -78,8 +94,11 @@ def heater(path: str, every: str = "5") -> None:
             flow = 0.0094 * (element - path_of_sensor[-1])
             element += 0.1 * (0.0417 * (22.5 - element) - flow + 0.032 * heat) / 6.0274
             path_of_sensor.append(path_of_sensor[-1] + 0.1 * flow / 0.1714)
-    late = path_of_sensor[-2000:]
-    print(f"full power: peak {max(path_of_sensor):.2f}, then {min(late):.2f} to {max(late):.2f}")
+    late = path_of_sensor[5000:8000]
+    print(
+        f"full power: peak {max(path_of_sensor):.2f}, mean {np.mean(late):.2f} from 500 to 800 s",
+        flush=True,
+    )
     table = np.genfromtxt(path, delimiter=",", names=True)
     runs = [table[table["run"] == run] for run in np.unique(table["run"])]
     alarms = 0
@@ -87,8 +106,28 @@ def heater(path: str, every: str = "5") -> None:
         others = [own for own in runs if own is not left_out]
         steps = [np.column_stack([own["T1"][:-1], own["Q1"][:-1], own["T1"][1:]]) for own in others]
         certificate = certified_fit(Log(*np.vstack(steps).T), task, power, stride)
-        alarms += _alarms(certificate, left_out["T1"][::stride], left_out["Q1"], stride)
+        alarms += _alarms(certificate, left_out["T1"], left_out["Q1"], stride)
     print(f"{alarms} of {len(runs)} runs alarm, each under a fit to the others")
+
+
+def _alarms(certificate: shield.Certificate, readings: Floats, inputs: Floats, every: int) -> bool:
+    """The monitor alone, on a whole run with its own inputs. Its past makes up the state."""
+    problem = replace(certificate.problem, sensor=None)
+    changes = sum("change" in name for name in problem.state_names)
+    lags = Lags(changes + 1, len(problem.state_names) - changes - 1)
+    series = Series.of(Log(readings[:-1], inputs[:-1], readings[1:]).steps, every)
+    points = series.points(np.arange(lags.reach, len(series.ages)), lags)
+    batch, alarm = Batch.of(problem, 1), np.zeros(1, dtype=np.bool_)
+    monitor = Monitor(problem, NoiseQuantiles.of(cast(Gaussian, problem.noise)), 1e-6, batch, alarm)
+    for before, after in pairwise(points):
+        batch.before[0, :-1], batch.x[0], batch.unwatched[0], batch.mask[0] = (
+            before,
+            after[:-1],
+            True,
+            True,
+        )
+        monitor.update()
+    return bool(alarm[0])
 
 
 def scale() -> None:
@@ -101,7 +140,10 @@ def scale() -> None:
         bound = certified_fit(log, TASK, INPUTS).summary()["start_bound"]
         taken, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        print(f"{len(log):,} steps: {taken:.1f} CPU seconds, {peak / 1e6:.0f} MB, bound {bound}", flush=True)
+        print(
+            f"{len(log):,} steps: {taken:.1f} CPU seconds, {peak / 1e6:.0f} MB, bound {bound}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -34,10 +34,16 @@ def agents_for(env: Any) -> dict[str, Agent]:
         inputs = system.inputs.nearest(extremes)
         for _ in range(3):
             states = system.plant.step(states, inputs, coefficients)
-        return extremes[abs((states - problem.domain.centre) / problem.domain.radius).max(1).argmax()]
+        return extremes[
+            abs((states - problem.domain.centre) / problem.domain.radius).max(1).argmax()
+        ]
 
     space.seed(0)
-    return {"random": lambda _: space.sample(), "constant": lambda _: space.high, "riskiest": riskiest}
+    return {
+        "random": lambda _: space.sample(),
+        "constant": lambda _: space.high,
+        "riskiest": riskiest,
+    }
 
 
 def judge(env: Any, episodes: int, read: Agent, before: Callable[[int], object] = int) -> None:
@@ -108,7 +114,10 @@ def mass(episodes: int) -> None:
 
     def weigh(env: Any, share: float) -> None:
         pole, model = original.body("pole"), env.unwrapped.model
-        model.body_mass[pole.id], model.body_inertia[pole.id] = share * pole.mass[0], share * pole.inertia
+        model.body_mass[pole.id], model.body_inertia[pole.id] = (
+            share * pole.mass[0],
+            share * pole.inertia,
+        )
 
     def step(x: Floats, u: Floats, share: float) -> Any:
         weigh(inner, share)
@@ -123,7 +132,10 @@ def mass(episodes: int) -> None:
 
 def reacher(episodes: int) -> None:
     """Its joints and their speeds. The other four states are the target's."""
-    safe, start = about_zero(1.5, 2, INF, INF, 6, 6, INF, INF), about_zero(*[0.1, 0.1, 0.2, 0.2], 0.005, 0.005, 0, 0)
+    safe, start = (
+        about_zero(1.5, 2, INF, INF, 6, 6, INF, INF),
+        about_zero(*[0.1, 0.1, 0.2, 0.2], 0.005, 0.005, 0, 0),
+    )
     judge(made("Reacher-v5", task=Task(50, safe, start)), episodes, _state_vector)
 
 
@@ -178,7 +190,9 @@ def curved(episodes: int, *names: str) -> None:
             continue
         taken, covered = time.process_time() - began, certificate.bound(states) >= 0.95
         stated = np.mean(shield.certify(true).bound(states) >= 0.95)
-        starts = np.vstack([true.task.initial.sample(rng, episodes // 2), states[covered]])[:episodes]
+        starts = np.vstack([true.task.initial.sample(rng, episodes // 2), states[covered]])[
+            :episodes
+        ]
         failures, alarms = _bang_bang(true, certificate, starts, rng)
         print(
             f"{build.__name__}: {certificate.method}, start {certificate.summary()['start_bound']:.6f}, "
@@ -188,13 +202,17 @@ def curved(episodes: int, *names: str) -> None:
         )
 
 
-def _bang_bang(true: Problem, certificate: shield.Certificate, states: Floats, rng: Any) -> tuple[int, int]:
+def _bang_bang(
+    true: Problem, certificate: shield.Certificate, states: Floats, rng: Any
+) -> tuple[int, int]:
     system, count, guard = true.system, len(states), shield.Shield(certificate)
     coefficients = system.plant.coefficients(system.sample_points(rng, count, corners=True))
     asked, failed = system.inputs.sample_corners(rng, count), np.zeros(count, dtype=np.bool_)
     guard.reset(states)
     for _ in range(true.task.horizon):
-        asked = np.where(rng.random((count, 1)) < 0.03, system.inputs.sample_corners(rng, count), asked)
+        asked = np.where(
+            rng.random((count, 1)) < 0.03, system.inputs.sample_corners(rng, count), asked
+        )
         moved = system.plant.step(states, guard.filter(states, asked).input, coefficients)
         states = np.where(failed[:, None], states, moved + true.noise.sample(rng, count))
         failed |= ~certificate.problem.task.is_safe(states, states)

@@ -47,7 +47,7 @@ def lost_endings(steps: Steps, setting: Setting) -> str | None:
         # Without a task, an episode is over where no step starts.
         is_open &= ((ends >= low) & (ends <= high)).all(axis=1)
         is_open &= not (is_open.any() and is_apart(ends[is_open], starts))
-    if (count := np.count_nonzero(is_open & is_near)) <= most:
+    if (count := int(np.count_nonzero(is_open & is_near))) <= most:
         return None
     cure = "add each episode's last step"
     if steps.rows is not None:
