@@ -68,6 +68,10 @@ def write_logs():
     names = [*problem.state_names, *problem.input_names]
     header = ",".join([*names, *(f"next {name}" for name in problem.state_names)])
     np.savetxt("flights.csv", np.hstack([x, u, moved]), header=header, **CSV)
+    power, level = rng.uniform(0, 100, 100).repeat(10), [22.0]
+    for each in power[:-1]:
+        level.append(0.95 * level[-1] + 1.1 + 0.03 * each + rng.normal(0, 0.02))
+    np.savetxt("oven.csv", np.column_stack([level, power]), header="temperature,power", **CSV)
 
 
 def test_the_commands_run(manuals_files, capsys):

@@ -74,7 +74,7 @@ def rigs(count: str = "100", first: str = "0", episodes: int = 20) -> None:
         tally.update(shields=1, failures=failures, alarms=alarms, episodes=episodes)
         tally["contradicted"] += contradicts(episodes - failures, episodes, promise)
         print(
-            f"{seed} {rig.kind}: promise {promise}, {failures} fail, {alarms} alarms, peak {peak:.3f}",
+            f"{seed} {rig.kind}: promise {promise}, {failures} fail, {alarms} alarms, {peak=:.3f}",
             flush=True,
         )
     print(dict(tally))

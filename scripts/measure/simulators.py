@@ -62,7 +62,8 @@ def judge(env: Any, episodes: int, read: Agent, before: Callable[[int], object] 
             lasted += info["is_success"] and not terminated
             alarms += info["shield"]["alarm"]
         print(
-            f"{name}: {lasted} of {episodes} last, {alarms} alarms, {replaced / steps:.0%} replaced, "
+            f"{name}: {lasted} of {episodes} last, {alarms} alarms, "
+            f"{replaced / steps:.0%} replaced, "
             f"{1e6 * (time.process_time() - began) / steps:.0f} µs a step",
             flush=True,
         )
@@ -195,9 +196,10 @@ def curved(episodes: int, *names: str) -> None:
         ]
         failures, alarms = _bang_bang(true, certificate, starts, rng)
         print(
-            f"{build.__name__}: {certificate.method}, start {certificate.summary()['start_bound']:.6f}, "
-            f"covers {covered.mean():.2f} of the formulas' {stated:.2f}; {failures} of {len(starts)} fail, "
-            f"{alarms} alarms; {taken:.0f} CPU seconds",
+            f"{build.__name__}: {certificate.method}, start "
+            f"{certificate.summary()['start_bound']:.6f}, covers {covered.mean():.2f} of the "
+            f"formulas' {stated:.2f}; {failures} of {len(starts)} fail, {alarms} alarms; "
+            f"{taken:.0f} CPU seconds",
             flush=True,
         )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -20,7 +21,7 @@ from shield.core.alerts import GuaranteeWarning
 
 GOOD = 0.95  # A bound on the start box that ends the search.
 _CONFIDENCE = 0.99
-_LOWEST_RUNG = 0.5
+_MOST_SAMPLES = 200_000
 
 
 def quietly_certified(problem: Problem, options: Mapping[str, Any] | None = None) -> Certificate:
@@ -45,9 +46,7 @@ def concluded(
     ]
     if noise_samples is not None:
         untailed = _without_tail(certificate, noise_samples)
-        found.append(
-            f"from the noise's samples alone, with no assumed tail, it is {shown(untailed)}"
-        )
+        found.append(f"from the noise's samples alone, with no assumed tail, it is {untailed}")
     fit = replace(fit, findings=(*found, *fit.findings, *findings, *_cuts(fit)))
     if bound < GOOD:
         message = (
@@ -59,10 +58,11 @@ def concluded(
 
 def refusal(certificate: Certificate, *causes: str) -> InputError:
     """For a fit that certifies no start."""
-    diagnosis = certificate.summary().get("refinement", {}).get("explanation")
-    said = [*causes, largest(_fit_of(certificate.problem)), diagnosis]
+    diagnosis = certificate.summary().get("diagnosis")
+    said = [*causes, largest(_fit_of(certificate.problem))]
     return InputError(
         f"the fitted model cannot certify the start box: {'; '.join(filter(None, said))}"
+        + f". {diagnosis}" * bool(diagnosis)
     )
 
 
@@ -89,14 +89,15 @@ def _cuts(fit: Fit) -> Iterator[str]:
     yield largest(fit)
 
 
-def _without_tail(certificate: Certificate, samples: Floats) -> float:
-    """The start bound from the samples themselves."""
+def _without_tail(certificate: Certificate, samples: Floats) -> str:
+    """The start bound from the samples themselves. It is proven only where it may be of use."""
     problem = certificate.problem
     # No method does better than the chance that all of an episode's noise is like the samples.
-    if (1 - _CONFIDENCE) ** (problem.task.horizon / len(samples)) < _LOWEST_RUNG:
-        return 0.0
+    ceiling = (1 - _CONFIDENCE) ** (problem.task.horizon / len(samples))
+    if ceiling < GOOD:
+        return f"at most {math.ceil(100 * ceiling) / 100:.2f}"
     try:
-        sampled = quietly_certified(replace(problem, noise=SampleTable(samples)))
+        sampled = quietly_certified(replace(problem, noise=SampleTable(samples[:_MOST_SAMPLES])))
     except InputError:
-        return 0.0
-    return 0.0 if sampled.doubts else start_bound(sampled)
+        return "0"
+    return "0, as they do not look independent" if sampled.doubts else shown(start_bound(sampled))

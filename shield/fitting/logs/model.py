@@ -103,7 +103,7 @@ class Model:
             lasting.part_by_range(
                 self.residuals, self.lags.lasting_signals(self.points, self.changes.shape[1])
             ),
-            lasting.part_by_neighbours(self.residuals, self.points, self._folds) / WIDENING,
+            lasting.part_by_neighbours(self.residuals, self.points, self._folds),
         )
         slow = lasting.slow_part(self.residuals, stretches, horizon)
         sudden, doubt = (
