@@ -96,7 +96,7 @@ class Model:
         """The lasting errors by their causes, whose squares add up; and the noise's covariance.
 
         The coefficients' uncertainty is judged where an agent can steer. It lasts as far as it
-        survives averaging over a few steps, and the rest widens the noise.
+        survives averaging over a few steps, and the noise must be wide enough for the rest.
         """
         stretches = np.cumsum(np.append(0, np.diff(self.rows) != 1)) + self.series.runs[self.rows]
         explained = np.maximum(
@@ -110,11 +110,12 @@ class Model:
             np.quantile(self._held_out.standard_errors(columns), 0.99, axis=0)
             for columns in self._steered(region, inputs, rng)
         )
+        needed = self.typical_error**2 + (_STANDARD_ERRORS * sudden) ** 2
         return {
             "what the state explains": WIDENING * explained * (explained >= slow),
             "drift, and differences between runs": WIDENING * slow * (explained < slow),
             "the coefficients' uncertainty": _STANDARD_ERRORS * doubt,
-        }, self.noise.covariance + np.diag(np.square(sudden))
+        }, self.noise.covariance + np.diag(np.maximum(needed - self.noise.deviation**2, 0))
 
     def reach(self, within: Box, inputs: InputSet, horizon: int, rng: np.random.Generator) -> Box:
         """The readings that extreme inputs bring the model to, from logged ones in a box."""

@@ -32,6 +32,10 @@ def kalman_gain(model: ErrorModel, noise: Gaussian, log_weights: Floats) -> Floa
     sizes = problem.system.disturbance.bounding_box.radius + 1e-4 * scale
     sizes = sizes + 0.02 * np.abs(sensor.unread(problem.task.initial)) @ problem.task.initial.radius
     errors = model.channels * model.largest_errors
+    if not (sensor.is_noisy or sensor.error.radius.any()):
+        # Exact readings can show a push in full, if its direction is left as it is.
+        sizes = problem.system.disturbance.bounding_box.radius + 1e-3 * sizes * weights[:n]
+        weights = np.ones(len(weights))
     pushes = np.hstack([_TYPICAL_QUANTILE * noise.factor, model.pushes, errors, np.diag(sizes)])
     pushes *= (weights[:n] / scale)[:, None]
     misreadings = np.hstack(
