@@ -34,6 +34,7 @@ nav:
       - simulators.md
       - fitting-logs.md
       - logs.md
+      - machines.md
       - choosing.md
       - environments.md
       - training.md

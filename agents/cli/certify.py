@@ -40,6 +40,7 @@ def describe(summary: dict[str, Any], stored_in: str | None = None) -> str:
         "pairs": summary.get("pairs") and f"{summary['pairs']:,}",
         "transitions": summary.get("transitions") and f"{summary['transitions']:,}",
         "start bound": f"{shown(summary['start_bound'])}, from anywhere in the start box",
+        "endless": summary.get("endless") and _rate(summary),
         "mean bound": f"{shown(summary['mean_bound'])}, over the whole domain{estimated}",
         "decision": (work := summary["decision_work"]) and f"about {work:,} operations an input",
         "refinement": summary.get("refinement", {}).get("explanation"),
@@ -47,6 +48,13 @@ def describe(summary: dict[str, Any], stored_in: str | None = None) -> str:
         "stored in": stored_in,
     }
     return aligned([(name, printable(str(text))) for name, text in lines.items() if text])
+
+
+def _rate(summary: dict[str, Any]) -> str:
+    """The factor makes up for rounding to three digits."""
+    risk, hourly = 1 - summary["start_bound"], summary.get("risk_per_hour")
+    text = f"a risk of at most {1.005 * risk:.2e} in {summary['horizon']:,} steps"
+    return text if hourly is None else f"{text}, or {1.005 * hourly:.2e} an hour"
 
 
 def _grid(cells: Any) -> str | None:

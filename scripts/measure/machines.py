@@ -72,8 +72,9 @@ def run_on(certificate: Certificate, probability: float, rows: int, steps: int) 
     return failures, rows * steps // problem.task.horizon
 
 
-def endless(*names: str) -> None:
-    for name in names or ("lane", "balance", "cruise", "quadrotor"):
+def endless(millions: str = "10") -> None:
+    """`endless:2` runs each plant for 2 million steps."""
+    for name in ("lane", "balance", "cruise", "quadrotor"):
         problem = safe_envs.load(name)
         ending, certificate = (
             shield.certify(p, method="funnel") for p in (problem, without_end(problem))
@@ -85,7 +86,11 @@ def endless(*names: str) -> None:
             f" {covered(ending):.3f} at 0.95 with an end",
             flush=True,
         )
-        print("  failures, stretches:", run_on(certificate, 1 - _RISK, 250, 40_000), flush=True)
+        print(
+            "  failures, stretches:",
+            run_on(certificate, 1 - _RISK, 250, 4000 * int(millions)),
+            flush=True,
+        )
 
 
 def million() -> None:

@@ -451,8 +451,8 @@ class Shield(Binding):
             self._estimator.update()
         else:
             _write(batch.x, x, self._shape, "the state")
-        if self._system.periods:
-            batch.x[...] = self._system.wrap(batch.x)
+            if self._system.periods:
+                batch.x[...] = self._system.wrap(batch.x)
         if mask is not None:
             chosen = np.array(mask, ndmin=1)
             if chosen.dtype != np.bool_ or chosen.shape != batch.mask.shape:

@@ -35,7 +35,7 @@ _FOR_CERTIFY = (
     "memory_limit",
     "backup",
 )
-_FOR_SHIELD = ("penalty", "observe_slack", "false_alarm_rate")
+_FOR_SHIELD = ("penalty", "observe_slack", "observe_estimate", "false_alarm_rate")
 _FOR_VECTOR = ("vectorization_mode", "vector_kwargs", "autoreset_mode", "wrappers")
 
 
@@ -63,7 +63,8 @@ def make(
         set_state: Writes it.
         **arguments: `method`, `cells`, `samples`, `confidence`, `target`, `time_limit`,
             `memory_limit` and `backup` go to `certify`; `penalty`, `observe_slack`,
-            `false_alarm_rate` and `reset_options` to the wrapper; and the rest to Gymnasium.
+            `observe_estimate`, `false_alarm_rate` and `reset_options` to the wrapper; and the rest
+            to Gymnasium.
     """
     name, promise = _read(id, probability)
     fitting = task, state, set_state

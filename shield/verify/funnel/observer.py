@@ -34,7 +34,7 @@ def check_estimates(statement: Statement, rung: int, risk: float, margins: Float
     last = min(len(stored), statement.problem.task.horizon) - 1
     for age, axis in np.argwhere(~(needed <= stored[np.minimum(range(len(needed)), last)]))[:1]:
         yield f"rung {rung}, step {age}: the estimate of state {axis} may err by more than allowed"
-    if rung >= statement.record["start_rung"] >= 0:
+    if statement.record["start_rung"] >= 0:
         reach = np.abs(gain @ sensor.C) @ start.radius + misread
         yield from _check_first_estimates(
             statement, Box(start.centre - reach, start.centre + reach)
