@@ -26,6 +26,7 @@ _POINTS = 32
 _LEAST_SHARE = 0.1  # Of the largest cause's, for another to be named.
 # A cause's name takes the state on which it acts most.
 _NOISE, _START, _HOLDING = "noise on {}", "the start box's width in {}", "holding the plant at rest"
+_SENSOR = "the sensor's error in {}"
 
 
 class _Limits(NamedTuple):
@@ -61,6 +62,11 @@ class Room:
         self._away = np.zeros(n) if task.goal else task.initial.centre - point[:n]
         claims = len(self._limits.room) * task.horizon**2
         self._deviations = -ndtri(max(1 - wanted, 1e-9) / max(claims, 2))
+        # An observer's error is taken as one offset of the state, as large as a reading's.
+        self._misread: dict[str, Floats] = {}
+        if problem.needs_observer and (sensor := problem.readout):
+            sizes = sensor.error.radius + self._deviations * sensor.noise.deviation
+            self._misread[_SENSOR] = abs(np.linalg.pinv(sensor.C)) @ sizes
         self._regulator = Regulator.of(problem, self._A, self._B)
 
     def sentences(self) -> Iterator[str]:
@@ -95,6 +101,7 @@ class Room:
             _START: lags @ self._away + abs(lags) @ self._problem.task.initial.radius,
             _HOLDING: np.broadcast_to(holding, variances.shape),
             **{cause: summed @ push for cause, push in self._pushes.items()},
+            **{cause: abs(lags) @ offset for cause, offset in self._misread.items()},
         }
 
     def _totals(self, log_weights: Floats) -> Floats:
@@ -109,6 +116,7 @@ class Room:
         lags, spans = self._responses(log_weights)
         reach = spans[: lag + 1] @ abs(lags[: lag + 1, row])
         by_state = {cause: reach * push for cause, push in self._pushes.items()}
+        by_state |= {cause: abs(lags[lag, row]) * each for cause, each in self._misread.items()}
         by_state[_NOISE] = reach * self._noise.deviation
         by_state[_START] = abs(lags[lag, row]) * (problem.task.initial.radius + abs(self._away))
         parts = [
@@ -188,4 +196,4 @@ def _pushes(problem: Problem, point: Floats, tangent: Floats) -> Iterator[tuple[
     yield "curvature in the formula for {}", from_nominal(linear)
     own = system.disturbance.bounding_box.radius
     yield "the disturbance on {}", own
-    yield "the sensor's error in {}", problem.as_seen.system.disturbance.bounding_box.radius - own
+    yield _SENSOR, problem.as_seen.system.disturbance.bounding_box.radius - own

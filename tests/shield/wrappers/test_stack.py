@@ -175,6 +175,7 @@ def test_a_harmful_wrapper_is_refused_in_the_first_episode(certified, upright, b
         play(shield.ShieldWrapper(below(gym.make("Pendulum-v1")), modelled, 0.0, **NO_MONITOR), 1)
 
 
+@pytest.mark.filterwarnings("ignore:the state has left")
 @pytest.mark.parametrize("name", HARMFUL)
 def test_under_a_users_model_a_harmful_wrapper_is_refused_or_never_valid(upright, name):
     below, cause = HARMFUL[name]

@@ -75,6 +75,29 @@ def test_a_box_of_errors_telescopes():
     assert total == pytest.approx(np.full(11, 0.01), rel=1e-3)
 
 
+def test_an_observers_tables_are_the_worst_case_of_a_plain_simulation():
+    A, B = np.array([[1, 0.1], [0, 1]]), np.array([[0.0], [0.1]])
+    F, L, error, push = np.array([[-2.0, -3.0]]), np.array([[0.6], [1.5]]), 0.01, 0.002
+    system = System(A, B, Box([-1], [1]), disturbance=Box([0, -push], [0, push]))
+    sensor = Sensor([[1, 0]], error=Box([-error], [error]))
+    problem = Problem(system, Gaussian(np.zeros((2, 2))), cart(endless=False).task, sensor=sensor)
+    model = replace(error_model(problem, np.zeros(2)), observer_gain=L)
+    responses = Responses.of(model, F, 13)
+    noise = noise_margins(model, responses, GaussianTail(problem.noise), np.ones(1))
+    funnel = build_funnel(model, F, responses, noise, np.zeros((1, 3)), 12, 1)
+    # One run for each cause, alone and at its largest: the first reading's error, the hidden
+    # speed, and each step's push and reading error. The plan is 0 throughout.
+    causes = np.eye(2 + 2 * 12)
+    x, estimate = np.array([error * causes[0], 0.1 * causes[1]]), np.zeros((2, len(causes)))
+    for lag in range(12):
+        u = F @ estimate
+        spread = funnel.margins[0, lag, 1] + funnel.estimate_response[lag, :-1] @ [error, 0.1]
+        assert spread == pytest.approx(np.abs(np.vstack([x, u])).sum(axis=1), abs=1e-5)
+        assert funnel.estimate_errors[0, lag] == pytest.approx(abs(x - estimate).sum(1), abs=1e-5)
+        x, predicted = A @ x + B @ u + [[0], [push]] * causes[2 + lag], A @ estimate + B @ u
+        estimate = predicted + L * (x[0] + error * causes[14 + lag] - predicted[0])
+
+
 def test_an_endless_shield_guards_on_and_promises_again_after_an_excursion():
     certificate, rng = certified("line"), np.random.default_rng(0)
     assert certificate.summary()["start_bound"] == 1 - 1e-12
@@ -105,6 +128,12 @@ def test_other_methods_say_what_they_cannot_take(method):
         shield.certify(line(), method=method)
     with pytest.raises(InputError, match=r"has no observer.*funnel"):
         shield.certify(cart(endless=False), method=method)
+
+
+def test_a_poor_sensor_is_named_by_the_diagnosis():
+    problem = cart(Sensor([[1, 0]], noise=Gaussian([[0.1]])), endless=False)
+    with pytest.warns(shield.GuaranteeWarning, match="there, the sensor's error in position takes"):
+        shield.certify(problem)
 
 
 def test_a_state_that_cannot_be_observed_is_named():
