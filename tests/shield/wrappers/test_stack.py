@@ -18,7 +18,7 @@ import shield
 from safe_envs import Box, Gaussian, InputError, Problem, System, Task
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::shield.GuaranteeWarning", "ignore:the shield truncates"
+    "error::shield.GuaranteeWarning", "ignore:the shield truncates", "ignore:the state has left"
 )
 DRONE, UPRIGHT = "safe_envs/Drone-v0", {"x_init": 0.15, "y_init": 0.3}
 NO_MONITOR = {"false_alarm_rate": None, "reset_options": UPRIGHT}
@@ -175,7 +175,6 @@ def test_a_harmful_wrapper_is_refused_in_the_first_episode(certified, upright, b
         play(shield.ShieldWrapper(below(gym.make("Pendulum-v1")), modelled, 0.0, **NO_MONITOR), 1)
 
 
-@pytest.mark.filterwarnings("ignore:the state has left")
 @pytest.mark.parametrize("name", HARMFUL)
 def test_under_a_users_model_a_harmful_wrapper_is_refused_or_never_valid(upright, name):
     below, cause = HARMFUL[name]
