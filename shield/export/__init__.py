@@ -1,0 +1,1 @@
+"""A funnel's shield as C: one fixed runtime, in `c/`, and tables that are generated."""

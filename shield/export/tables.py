@@ -1,0 +1,169 @@
+"""The data that the C runtime reads."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from safe_envs.model.sets import Box, Polytope
+from safe_envs.support.arrays import Floats
+from safe_envs.support.errors import InputError
+from shield.export.one_rung import OneRung
+from shield.export.syntax import array, comment, defines, definition, initialiser
+from shield.methods.compose.regions import operating_point
+from shield.methods.funnel.check import NEVER, Funnel
+from shield.methods.funnel.planner import Planner
+from shield.runtime.monitor import READING_ERROR
+
+_FURTHEST = 1e6  # A state is cut off at this many times the region's extent.
+_ALARM_FACTOR = 2.0  # Sampled noise may now and then lie a little beyond all the samples.
+
+
+def tables(cut: OneRung, prefix: str) -> str:
+    planner = cut.proof.planner
+    _require_exact_feedback(planner.funnel)
+    _require_no_circles(planner)
+    parts = [
+        comment([f"Generated: the tables of {prefix}.c. To edit them voids the promise."]),
+        defines(_sizes(cut)),
+        comment(["The check. The float tables are rounded up."]),
+        *_check(planner.funnel),
+        comment(["The search."]),
+        *_search(planner, prefix),
+        comment(["The readings, and the last resort."]),
+        *_readings(cut),
+    ]
+    return "\n\n".join(parts) + "\n"
+
+
+def _sizes(cut: OneRung) -> dict[str, int | str]:
+    planner, task = cut.proof.planner, cut.proof.problem.task
+    funnel = planner.funnel
+    input_faces = np.isfinite(funnel.limits[:, funnel.state_rows :]).any(axis=0).sum()
+    return {
+        "HORIZON": task.horizon,
+        "ENDLESS": task.endless,
+        "MUST_REACH": funnel.must_reach,
+        "HOLD_FROM": NEVER if task.hold_from is None else task.hold_from,
+        "ROWS": len(funnel.matrix),
+        "FIRST_INPUT_FACE": funnel.state_rows,
+        "FIRST_PROBE": funnel.state_rows + input_faces,
+        "OBSTACLES": len(funnel.obstacles) - 1,
+        "GOALS": len(funnel.goals),
+        "CHOICES": funnel.choices.shape[1],
+        "CHANNELS": len(funnel.weights),
+        "BLOCK": funnel.block,
+        "PAST_ENTRIES": funnel.error_response.shape[1],
+        "ESTIMATED": funnel.estimate_errors.shape[2],
+        "AGES": funnel.estimate_errors.shape[1] + 1,
+        "NODES": len(funnel.resting_points),
+        "DIMENSIONS": max(len(planner.roadmap.places), 1),
+        "CONTROLLERS": len(planner.controllers.gains),
+        "START_BOXES": len(planner.starts.rests),
+    }
+
+
+def _check(funnel: Funnel) -> list[str]:
+    same = "nominal gain matrix limits origin face_limits goals choices rounding cast weights"
+    errors = funnel.estimate_errors[0]
+    responses = funnel.estimate_response if errors.size else np.zeros((1, 1, 1))
+    return [
+        *(array(name, getattr(funnel, name)) for name in same.split()),
+        array("first_faces", funnel.obstacles, "int"),
+        array("face_rows", funnel.faces[:, 0], "int"),
+        array("face_sides", funnel.faces[:, 1], "int"),
+        array("margins", funnel.margins[0], "float"),
+        array("error_response", funnel.error_response.T, "float"),
+        array("recent_response", funnel.recent_response),
+        array("estimate_response", responses, "float"),
+        array("estimate_errors", np.vstack([errors, errors[-1:]])),
+        array("norm", funnel.norm),
+        array("resting_points", funnel.resting_points),
+        array("resting_radii", funnel.resting_radii[0]),
+        array("resting_errors", funnel.resting_errors[0]),
+    ]
+
+
+def _search(planner: Planner, prefix: str) -> list[str]:
+    roadmap, controllers, starts = planner.roadmap, planner.controllers, planner.starts
+    n, gains = len(planner.funnel.nominal), starts.gains.repeat(np.diff(starts.first), axis=0)
+    lags = [[lag[n:], gain @ lag[:n]] for lag, gain in zip(starts.plans, gains, strict=True)]
+    return [
+        array("places", roadmap.places.T),
+        array("clearance", roadmap.clearance),
+        array("following", roadmap.following, "int"),
+        array("route_ends", roadmap.last, "int"),
+        array("controller_gains", controllers.gains),
+        *(array(name, getattr(controllers, name)) for name in ("locators", "leads", "snaps")),
+        array("start_boxes", starts.boxes),
+        array("start_gains", starts.gains),
+        array("start_firsts", starts.first, "int"),
+        array("start_rests", starts.rests, "int"),
+        definition(f"struct {prefix}_lag start_plans[{len(lags)}]", map(initialiser, lags)),
+    ]
+
+
+def _readings(cut: OneRung) -> list[str]:
+    problem, observer, funnel = cut.proof.problem, cut.proof.observer, cut.proof.planner.funnel
+    n, inputs = len(funnel.nominal), problem.system.inputs
+    periods = np.repeat([[-np.inf], [np.inf]], n, axis=1)
+    for axis, low, high in cut.certificate.problem.system.periods:
+        periods[:, axis] = low, high
+    inner = inputs.extreme_points.mean(axis=0) if isinstance(inputs, Polytope) else inputs.centre
+    unread = np.zeros((1, n))
+    return [
+        array("sensor", observer.C if observer else unread),
+        array("sensor_offset", observer.offset if observer else np.zeros(n)),
+        array("observer_gain", observer.gain if observer else unread),
+        array("first_gain", observer.first_gain if observer else unread),
+        array("start_centre", problem.task.initial.centre),
+        array("surprises", _surprises(cut.whole.planner.funnel)),
+        array("periods", periods),
+        array("furthest_states", _FURTHEST * _region(funnel).extent[:n]),
+        array("inner_input", inner),
+        array("operating_point", operating_point(problem)),
+    ]
+
+
+def _surprises(funnel: Funnel) -> Floats:
+    """(ages + 1, n): how far a step's estimate can be from its prediction, on any rung's event.
+
+    That is `A ε + w - ε'`. The tables of a plan's first step bound `w`.
+    """
+    n, region, channels = len(funnel.nominal), _region(funnel), len(funnel.weights)
+    furthest = np.maximum(
+        region.support(funnel.matrix) - funnel.origin,
+        region.support(-funnel.matrix) + funnel.origin,
+    )
+    responses = funnel.recent_response[:n]
+    if funnel.error_response.size:
+        responses = np.maximum(responses, funnel.error_response[:n, -channels:])
+    pushes = funnel.margins[-1, 1, :, :n].max(axis=0) + responses @ funnel.weights @ furthest
+    # Readings may have passed through float32.
+    pushes += READING_ERROR * np.abs(funnel.nominal) @ np.append(region.extent, 1.0)
+    errors = funnel.estimate_errors[-1] if funnel.estimate_errors.size else np.zeros((1, n))
+    before, after = np.vstack([errors[:1], errors]), np.vstack([errors, errors[-1:]])
+    return np.asarray(_ALARM_FACTOR * (pushes + before @ np.abs(funnel.nominal[:, :n]).T + after))
+
+
+def _region(funnel: Funnel) -> Box:
+    return Box(*funnel.limits[:, : funnel.matrix.shape[1]])
+
+
+def _require_exact_feedback(funnel: Funnel) -> None:
+    """The C takes `F x - F z` for `F (x - z)`. A float32 cast leaves most of `cast` for that."""
+    n = len(funnel.nominal)
+    rounding = 2 * (n + 2) * np.finfo(float).eps * np.abs(funnel.gain) @ _region(funnel).extent[:n]
+    if (rounding > funnel.cast / 2).any():
+        raise InputError(
+            "the states are too far from 0, beside their ranges, for the C's feedback to be "
+            "exact: measure them from a point in the safe set"
+        )
+
+
+def _require_no_circles(planner: Planner) -> None:
+    """The bound on a call's work rests on it, and a certificate may come from any file."""
+    ahead = planner.roadmap.following
+    for _ in range(len(ahead).bit_length()):
+        ahead = np.where(ahead < 0, -1, ahead[ahead])
+    if (ahead >= 0).any():
+        raise InputError("the certificate's roadmap runs in a circle: certify again")
