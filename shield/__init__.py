@@ -4,6 +4,7 @@ from shield import verify
 from shield.certification.certificate import Certificate, load
 from shield.certification.certify import certify, maximum
 from shield.core.alerts import GuaranteeWarning
+from shield.export.folder import export_c
 from shield.narrowing.narrow import narrow
 from shield.runtime.shield import Shield
 from shield.wrappers.make import make, make_vec
@@ -17,6 +18,7 @@ __all__ = [
     "ShieldWrapper",
     "VectorShieldWrapper",
     "certify",
+    "export_c",
     "load",
     "make",
     "make_vec",

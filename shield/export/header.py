@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from safe_envs.model.choices import Choices
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from shield.core.naming import inequality
-from shield.core.noise_source import rounded_up
 from shield.export.one_rung import OneRung
 from shield.export.syntax import comment, defines, number
 from shield.export.work import Work
@@ -36,8 +36,9 @@ def promise_of(cut: OneRung) -> str:
         return f"{opening} the plant stays safe for ever{held}."
     hourly = ""
     if dt:
-        risk = min(rounded_up(math.ceil(_HOUR / (dt * task.horizon)) * (1 - promise)), 1)
-        hourly = f" That is at most {risk:g} for an hour."
+        risk = min(math.ceil(_HOUR / (dt * task.horizon)) * (1 - promise), 1.0)
+        rounded = Context(2, ROUND_CEILING).create_decimal_from_float(risk)
+        hourly = f" If time is in seconds, that is at most {rounded:g} for an hour."
     return (
         f"{opening} the plant stays safe{held}, but for a risk of at most 1 - {promise!r} for each "
         f"{task.horizon} steps that are begun.{hourly}"
@@ -48,11 +49,12 @@ def memory_of(cut: OneRung) -> int:
     """Of the shield's struct, in bytes, at most."""
     planner = cut.proof.planner
     m, n = planner.funnel.gain.shape
-    return 8 * (n + m + 4 * m * (planner.longest + 1) + _error_entries(cut)) + _FIELD_BYTES
+    entries = _error_entries(cut) + max(cut.error_memory.shape[1], 1)
+    return 8 * (2 * n + m + 4 * m * (planner.longest + 1) + entries) + _FIELD_BYTES
 
 
 def summary(cut: OneRung, prefix: str) -> str:
-    problem, work, upper = cut.certificate.problem, _work(cut), prefix.upper()
+    problem, work, upper = cut.certificate.problem, Work.of(cut), prefix.upper()
     dt, task = problem.system.plant.dt, problem.task
     pace = f"every {dt:g} of the model's units of time" if dt else "at every step of the model"
     faces = [inequality(problem, *face) for face in zip(*task.convex.safe.halfspaces, strict=True)]
@@ -86,7 +88,7 @@ def summary(cut: OneRung, prefix: str) -> str:
 
 
 def sizes(cut: OneRung, prefix: str) -> str:
-    problem, work = cut.certificate.problem, _work(cut)
+    problem, work = cut.certificate.problem, Work.of(cut)
     values: dict[str, int | str] = {
         "READINGS": problem.reading_domain.dimension,
         "STATES": problem.system.state_dimension,
@@ -95,16 +97,13 @@ def sizes(cut: OneRung, prefix: str) -> str:
         "PROMISE": f"{number(cut.promise)} /* {cut.promise!r} */",
         "LONGEST": f"{cut.proof.planner.longest} /* The most steps of a plan. */",
         "ERROR_ENTRIES": _error_entries(cut),
+        "SPARE_ENTRIES": max(cut.error_memory.shape[1], 1),
         "RESET_LAGS": work.reset_lags,
         "FILTER_LAGS": work.filter_lags,
         "LAG_WORK": f"{work.each_lag}LL",
         "CALL_WORK": f"{work.each_call}LL",
     }
     return defines({f"{prefix.upper()}_{name}": value for name, value in values.items()})
-
-
-def _work(cut: OneRung) -> Work:
-    return Work.of(cut.proof.planner, cut.certificate.problem.reading_domain.dimension)
 
 
 def _error_entries(cut: OneRung) -> int:

@@ -20,7 +20,6 @@ from shield.methods.funnel.responses import PADDING
 from shield.methods.funnel.starts import tracking
 from shield.plans.backup import NO_PLAN
 from shield.plans.planner import first_lags, plan_from, search
-from shield.plans.proof import usual_step
 from shield.plans.starts import StartPlan, Starts
 
 _SURVEYED = 2048
@@ -60,6 +59,12 @@ class OneRung:
         return float(self.proof.bounds[0])
 
     @property
+    def error_memory(self) -> Floats:
+        """(n, steps back · channels): an observer's, or with no columns."""
+        n, memory = len(self.proof.planner.funnel.nominal), self.proof.observer_memory
+        return np.zeros((n, 0)) if memory is None else memory.transpose(1, 0, 2).reshape(n, -1)
+
+    @property
     def as_certificate(self) -> Certificate:
         """For a Python shield that decides as the C does. Its witnesses are of no use."""
         outer = self.certificate.proof
@@ -90,7 +95,11 @@ def _longest_needed(proof: FunnelProof, rung: int) -> int:
     """Memory grows with the longest plan, and work with its square. Few plans are long, and to
     refuse those is always sound."""
     problem, planner = proof.problem, proof.planner
-    batch = Batch.at(problem, spread_over(problem.domain, _SURVEYED)[0], usual_step(problem))
+    batch = Batch.at(problem, spread_over(problem.domain, _SURVEYED)[0], 0)
+    if (observer := proof.observer) and not problem.task.goal:
+        # Plans are the most varied once the observer has settled.
+        memory, largest = observer.model_error.memory, observer.model_error.largest
+        batch.steps[:], batch.relief[:] = len(observer.errors) - 1, memory.sum(axis=0) @ largest
     kept = first_lags(planner, len(batch.states))
     kept.rung[:] = rung
     search(planner, batch, np.arange(len(batch.states)), kept)

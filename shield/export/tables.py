@@ -55,6 +55,7 @@ def _sizes(cut: OneRung) -> dict[str, int | str]:
         "PAST_ENTRIES": funnel.error_response.shape[1],
         "ESTIMATED": funnel.estimate_errors.shape[2],
         "AGES": funnel.estimate_errors.shape[1] + 1,
+        "HAS_RELIEF": cut.error_memory.size > 0,
         "NODES": len(funnel.resting_points),
         "DIMENSIONS": max(len(planner.roadmap.places), 1),
         "CONTROLLERS": len(planner.controllers.gains),
@@ -106,7 +107,7 @@ def _readings(cut: OneRung) -> list[str]:
     problem, observer, funnel = cut.proof.problem, cut.proof.observer, cut.proof.planner.funnel
     n, inputs = len(funnel.nominal), problem.system.inputs
     periods = np.repeat([[-np.inf], [np.inf]], n, axis=1)
-    for axis, low, high in cut.certificate.problem.system.periods:
+    for axis, low, high in cut.certificate.problem.system.periods if observer is None else ():
         periods[:, axis] = low, high
     inner = inputs.extreme_points.mean(axis=0) if isinstance(inputs, Polytope) else inputs.centre
     unread = np.zeros((1, n))
@@ -115,6 +116,8 @@ def _readings(cut: OneRung) -> list[str]:
         array("sensor_offset", observer.offset if observer else np.zeros(n)),
         array("observer_gain", observer.gain if observer else unread),
         array("first_gain", observer.first_gain if observer else unread),
+        array("largest_errors", _largest_errors(funnel)),
+        array("error_memory", cut.error_memory if cut.error_memory.size else unread.T),
         array("start_centre", problem.task.initial.centre),
         array("surprises", _surprises(cut.whole.planner.funnel)),
         array("periods", periods),
@@ -130,19 +133,22 @@ def _surprises(funnel: Funnel) -> Floats:
     That is `A ε + w - ε'`. The tables of a plan's first step bound `w`.
     """
     n, region, channels = len(funnel.nominal), _region(funnel), len(funnel.weights)
-    furthest = np.maximum(
-        region.support(funnel.matrix) - funnel.origin,
-        region.support(-funnel.matrix) + funnel.origin,
-    )
     responses = funnel.recent_response[:n]
     if funnel.error_response.size:
         responses = np.maximum(responses, funnel.error_response[:n, -channels:])
-    pushes = funnel.margins[-1, 1, :, :n].max(axis=0) + responses @ funnel.weights @ furthest
+    pushes = funnel.margins[-1, 1, :, :n].max(axis=0) + responses @ _largest_errors(funnel)
     # Readings may have passed through float32.
     pushes += READING_ERROR * np.abs(funnel.nominal) @ np.append(region.extent, 1.0)
     errors = funnel.estimate_errors[-1] if funnel.estimate_errors.size else np.zeros((1, n))
     before, after = np.vstack([errors[:1], errors]), np.vstack([errors, errors[-1:]])
     return np.asarray(_ALARM_FACTOR * (pushes + before @ np.abs(funnel.nominal[:, :n]).T + after))
+
+
+def _largest_errors(funnel: Funnel) -> Floats:
+    """Of the model, on each channel, anywhere in the region."""
+    region, matrix, origin = _region(funnel), funnel.matrix, funnel.origin
+    furthest = np.maximum(region.support(matrix) - origin, region.support(-matrix) + origin)
+    return np.asarray(funnel.weights @ furthest)
 
 
 def _region(funnel: Funnel) -> Box:

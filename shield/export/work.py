@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from shield.methods.funnel.planner import Planner
+from shield.export.one_rung import OneRung
 
 _SLOW = 10  # A division, a square root or a floor.
 _BISECTIONS = 3
@@ -20,7 +20,8 @@ class Work(NamedTuple):
     each_call: int  # All other operations.
 
     @classmethod
-    def of(cls, planner: Planner, readings: int) -> Work:
+    def of(cls, cut: OneRung) -> Work:
+        planner, readings = cut.proof.planner, cut.certificate.problem.reading_domain.dimension
         funnel, controllers = planner.funnel, len(planner.controllers.gains)
         (m, n), (channels, rows) = funnel.gain.shape, funnel.weights.shape
         size, entries = n + m, funnel.error_response.shape[1] + channels
@@ -46,12 +47,13 @@ class Work(NamedTuple):
         searched = controllers + 1
         plans = 2 * searched + 2 * _BISECTIONS
         nodes = len(funnel.resting_points) * (4 * dimensions + 4 + one_move)
-        each_plan = locate + nodes + set_lag + 1
+        each_plan = locate + nodes + set_lag + 2 * n + 1
         nearest_start = (len(planner.starts.rests) + 1) * (n * (6 + _SLOW) + 1)
         estimate = readings * (4 * n + 6) + n * (16 + 2 * _SLOW)
-        look = tests + rows * (3 * estimated + 2)
+        look = tests + rows * (3 * estimated + 2) + n
         admit = m * (applied_for + 9) + faces
         each_call = (plans + searched + 1) * each_plan + 3 * nearest_start + 2 * estimate + 3 * look
         each_call += step_nominal + move_aim + feedback + (_BISECTIONS + 2) * (admit + 2) + 2 * m
+        each_call += look + rows * (2 * channels + 2) + 2 * (channels + cut.error_memory.size)
         lags = planner.longest + 1
         return cls(searched * lags, plans * lags, each_lag, each_call)

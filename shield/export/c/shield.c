@@ -8,7 +8,7 @@
 #include <float.h>
 #include <limits.h>
 #include <math.h>
-#include <stddef.h>
+#include <string.h>
 
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "The check relies on NaN and on infinity: compile it without fast maths."
@@ -95,6 +95,33 @@ static void observe(shield_t *shield, const double *reading, bool is_read)
     }
 }
 
+/* "The relief": sigma = W (|R [x; u] - o| + |R_x| b) bounds the model's error on the step that was
+ * just decided, where the tables allow for its largest. */
+static void record_spare_error(shield_t *shield)
+{
+    struct section at;
+    double furthest[ROWS];
+    begin_plan(&at, shield);
+    copy(at.point + STATES, shield->applied, INPUTS);
+    evaluate_rows(&at);
+    for (int row = 0; row < ROWS; row++) {
+        furthest[row] = fabs(at.values[row] - origin[row]);
+        for (int axis = 0; axis < STATES; axis++) {
+            furthest[row] += fabs(matrix[row][axis]) * at.estimate_error[axis];
+        }
+    }
+    for (int entry = SHIELD_SPARE_ENTRIES - 1; entry >= CHANNELS; entry--) {
+        shield->spare[entry] = shield->spare[entry - CHANNELS];
+    }
+    for (int channel = 0; channel < CHANNELS; channel++) {
+        const double error = dot(weights[channel], furthest, ROWS);
+        shield->spare[channel] = larger(largest_errors[channel] - error, 0.0);
+    }
+    for (int axis = 0; axis < STATES; axis++) {
+        shield->relief[axis] = dot(error_memory[axis], shield->spare, SHIELD_SPARE_ENTRIES);
+    }
+}
+
 /* ---- The status ---- */
 
 enum quantifier { POSSIBLY = -1, SURELY = 1 };
@@ -104,6 +131,7 @@ enum quantifier { POSSIBLY = -1, SURELY = 1 };
 static void look_at_state(struct section *at, shield_t *shield, enum quantifier how)
 {
     begin_plan(at, shield);
+    copy(at->estimate_error, estimate_errors[age_of(shield)], ESTIMATED);
     evaluate_rows(at);
     for (int row = 0; ESTIMATED > 0 && row < ROWS; row++) {
         at->spread[LOW][row] = at->spread[HIGH][row] = (double)how * from_estimate(at, row);
@@ -114,7 +142,7 @@ static bool has_not_failed(shield_t *shield, enum quantifier how)
 {
     struct section at;
     look_at_state(&at, shield, how);
-    return is_safe(&at) && is_held(&at);
+    return is_safe(&at) && (shield->status == SHIELD_SUCCEEDED || is_held(&at));
 }
 
 static bool has_reached_goal(shield_t *shield)
@@ -141,10 +169,10 @@ static int status_after_step(shield_t *shield)
 
 static void start(shield_t *shield, const double *reading)
 {
-    shield->step = 0;
+    const long lags_left = shield->lags_left;
+    memset(shield, 0, sizeof *shield);
+    shield->lags_left = lags_left;
     shield->status = SHIELD_GUARDING;
-    shield->has_alarmed = shield->has_moved = shield->has_plan = false;
-    shield->kept = shield->controller = 0;
     if (!is_finite(reading, SHIELD_READINGS)) {
         copy(shield->state, start_centre, STATES);
         shield->status = SHIELD_UNPROVEN;
@@ -302,6 +330,9 @@ int shield_filter(shield_t *shield, const double *reading, const double *propose
         decide(shield, is_read && is_finite(proposed, INPUTS) ? proposed : NULL);
     } else {
         rescue(shield);
+    }
+    if (HAS_RELIEF) {
+        record_spare_error(shield);
     }
     shield->has_moved = true;
     if (shield->step < HORIZON) {

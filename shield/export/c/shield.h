@@ -55,6 +55,11 @@ typedef struct {
     long lags_left; /* Of this call's budget. */
     struct shield_lag plans[2][SHIELD_LONGEST + 1];
     double errors[SHIELD_ERROR_ENTRIES]; /* The model's error along the plan being checked. */
+
+    /* With an observer: how far the model's error was below its largest, newest step first, and
+     * what that takes off the tables' bound on the estimate's error. */
+    double spare[SHIELD_SPARE_ENTRIES];
+    double relief[SHIELD_STATES];
 } shield_t;
 
 /* Starts an episode, and returns the status. Give the first shield_filter the same reading: with

@@ -11,13 +11,13 @@ enum { STEPS_BETWEEN_RESTS = 4 };
 /* A plan at one lag, with the funnel around it. */
 struct section {
     int lag;
-    long step;                   /* Of the episode, at this lag. */
-    double point[SIZE];          /* [z; v] */
-    double values[ROWS];         /* R [z; v] */
-    double spread[2][ROWS];      /* h: how far the true value may lie below and above that. */
-    double past[ROWS];           /* What whole blocks of the model's error add to h. */
-    double *errors;              /* sigma: its largest size in each block, on each channel. */
-    const double *estimate_error; /* How far the estimate may be from the state at lag 0. */
+    long step;                     /* Of the episode, at this lag. */
+    double point[SIZE];            /* [z; v] */
+    double values[ROWS];           /* R [z; v] */
+    double spread[2][ROWS];        /* h: how far the true value may lie below and above that. */
+    double past[ROWS];             /* What whole blocks of the model's error add to h. */
+    double *errors;                /* sigma: its largest size in each block, on each channel. */
+    double estimate_error[STATES]; /* b: how far the estimate may be from the state at lag 0. */
 };
 
 static double larger(double a, double b)

@@ -223,10 +223,11 @@ static int age_of(const shield_t *shield)
 /* Lag 0 of a plan from the shield's state, with no spread yet. */
 static void begin_plan(struct section *at, shield_t *shield)
 {
-    *at = (struct section){.step = shield->step,
-                           .errors = shield->errors,
-                           .estimate_error = estimate_errors[age_of(shield)]};
+    *at = (struct section){.step = shield->step, .errors = shield->errors};
     copy(at->point, shield->state, STATES);
+    for (int axis = 0; axis < ESTIMATED; axis++) {
+        at->estimate_error[axis] = estimate_errors[age_of(shield)][axis] - shield->relief[axis];
+    }
 }
 
 static void keep_plan(shield_t *shield, int last, int rest)
