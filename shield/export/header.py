@@ -59,11 +59,11 @@ def summary(cut: OneRung, prefix: str) -> str:
     pace = f"every {dt:g} of the model's units of time" if dt else "at every step of the model"
     faces = [inequality(problem, *face) for face in zip(*task.convex.safe.halfspaces, strict=True)]
     operations = work.each_call + work.each_lag * work.filter_lags
+    others = f" Any other start at which {prefix}_reset returns {upper}_GUARDING gets the same."
     return comment(
         [
             f'A shield for "{problem.name}", written by safe-envs.',
-            f"PROMISE. {promise_of(cut)} It holds from other starts too, where {prefix}_reset "
-            f"returns {upper}_GUARDING.",
+            f"PROMISE. {promise_of(cut)}" + others * (problem.sensor is None),
             f"ASSUMPTIONS: {cut.certificate.assumptions}. {prefix}_filter is called {pace}, and "
             "its input is applied with no delay and no error beyond a cast to float.",
             "SAFE: "

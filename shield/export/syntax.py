@@ -61,7 +61,11 @@ def array(name: str, values: ArrayLike, kind: str = "double") -> str:
 def definition(declaration: str, lines: Iterable[str]) -> str:
     body = ",\n".join(
         textwrap.fill(
-            line, _WIDTH - 1, initial_indent="    ", subsequent_indent="     ", break_on_hyphens=False
+            line,
+            _WIDTH - 1,
+            initial_indent="    ",
+            subsequent_indent="     ",
+            break_on_hyphens=False,
         )
         for line in lines
     )
