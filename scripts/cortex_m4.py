@@ -34,6 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("problem", nargs="?", default="lane", help="a name or a problem file")
     parser.add_argument("--certificate", metavar="FILE", help="a stored one, in its place")
     parser.add_argument("--probability", type=float, default=0.99)
+    parser.add_argument(
+        "--budget", type=int, metavar="LAGS", help="SHIELD_LAG_BUDGET, under which calls may differ"
+    )
     arguments = parser.parse_args(argv)
     if missing := [tool for tool in TOOLS if not shutil.which(tool)]:
         parser.error(f"{', '.join(missing)} not found: --help names the packages")
@@ -41,11 +44,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         certificate = shield.load(arguments.certificate)
     else:
         certificate = shield.certify(arguments.problem, method="funnel")
+    budget = [] if arguments.budget is None else [f"-DSHIELD_LAG_BUDGET={arguments.budget}"]
     with tempfile.TemporaryDirectory() as folder:
         shield.export_c(certificate, folder, probability=arguments.probability)
-        _run(folder, f"{_GCC} {_STRICT} -c shield.c shield_self_test.c")
+        _run(folder, f"{_GCC} {_STRICT} -c shield.c shield_self_test.c", *budget)
         flash, static = _sizes(folder)
-        lines = _emulated(folder, certificate.problem.reading_domain)
+        lines = _emulated(folder, certificate.problem.reading_domain, budget)
     return _report(lines, flash, static)
 
 
@@ -70,11 +74,11 @@ def _sizes(folder: str) -> tuple[int, int]:
     return text + data, data + zeroed
 
 
-def _emulated(folder: str, readings: Box) -> list[list[str]]:
+def _emulated(folder: str, readings: Box, flags: list[str]) -> list[list[str]]:
     ends = {"LOW": readings.low, "HIGH": readings.high}
     defines = [f"-D{name}_READINGS={initialiser(end)}" for name, end in ends.items()]
     link = f"{_GCC} {_HOSTED} -I. -o test.elf shield.o shield_self_test.o"
-    _run(folder, link, *defines, str(_BOARD), "-lm")
+    _run(folder, link, *flags, *defines, str(_BOARD), "-lm")
     return [line.split() for line in _run(folder, f"{_QEMU} test.elf").splitlines()]
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from scripts.measure import bounds, growth, gymnasium_envs, plants, rivals, scale, speed
+from scripts.measure import bounds, growth, gymnasium_envs, in_c, plants, rivals, scale, speed
 from scripts.measure.common import CONTRADICTED
 
 _SECTIONS = {
@@ -23,6 +23,7 @@ _SECTIONS = {
     "obstacles": plants.agents_among_obstacles,
     "gymnasium": gymnasium_envs.rows,
     "bounds": bounds.rows,
+    "c": in_c.rows,
     "rivals": rivals.rows,
     "speed": speed.rows,
     "growth": growth.rows,

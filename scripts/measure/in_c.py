@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import re
+import shutil
 import subprocess
 import tempfile
 import warnings
@@ -93,7 +94,7 @@ class Trial:
 
 
 def against_the_adversary(compiled: Compiled, episodes: int, plans_each: int = 20) -> Trial:
-    """Agents push to a corner of the inputs or at random, each changing its mind at its own rate."""
+    """Agents push to a corner of the inputs or at random, and change their minds at many rates."""
     cut, rng, trial = compiled.cut, np.random.default_rng(0), Trial(episodes)
     certificate, problem = cut.certificate, cut.certificate.problem
     statement, allowed = Statement(cut.whole.problem, cut.whole.record()), problem.system.inputs
@@ -141,6 +142,9 @@ def against_the_adversary(compiled: Compiled, episodes: int, plans_each: int = 2
 
 def rows(quick: bool) -> Iterator[Line]:
     yield "Problem", "Successes", "Inputs refused", "Agrees with Python", "Plans that verify"
+    if not shutil.which("cc"):
+        yield "There is no C compiler, cc", "", "", "", ""
+        return
     for name in _PROBLEMS[1:2] if quick else _PROBLEMS:
         compiled = Compiled(shield.certify(name, method="funnel"), 0.99)
         trial = against_the_adversary(compiled, 2 if quick else 100)

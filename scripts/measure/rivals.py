@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ import shield
 from safe_envs import Problem
 from safe_envs.support.arrays import Floats
 from scripts.measure.common import Line, median_seconds, seconds
+from scripts.measure.in_c import Compiled
 from shield.methods.interval import IntervalProof
 from shield.methods.interval.export import export
 from shield.methods.interval.iteration import value_iteration
@@ -32,7 +34,8 @@ def rows(quick: bool) -> Iterator[Line]:
 
 
 def _compared(what: str, ours: float, tool: str, theirs: float) -> Line:
-    return what, f"{ours * 1e6:,.1f} µs", f"{tool}: {theirs * 1e6:,.0f} µs", f"{theirs / ours:.0f}"
+    times = f"{ours * 1e6:,.1f} µs", f"{tool}: {theirs * 1e6:,.{int(theirs < 1e-4)}f} µs"
+    return what, *times, f"{theirs / ours:.{int(theirs < 10 * ours)}f}"
 
 
 def _beside_storm(proof: IntervalProof) -> Line:
@@ -67,28 +70,57 @@ def _beside_cvxpy(proof: IntervalProof, count: int) -> Line:
 
 
 def _beside_a_safety_filter(name: str, episodes: int) -> Iterator[Line]:
-    """Both decide on the states and proposals of a random agent's shielded episodes."""
+    """All decide on the states and proposals of a random agent's shielded episodes."""
     certificate, rng = shield.certify(name), np.random.default_rng(0)
     problem, guard = certificate.problem, shield.Shield(certificate)
     env: Any = gym.make("safe_envs/Custom-v0", problem=problem).unwrapped
-    solve, ours, theirs = _predictive_filter(problem), [], []
+    solve, asked, in_python = _predictive_filter(problem), [], []
     for episode in range(episodes):
         guard.reset(env.reset(seed=episode)[1]["state"])
-        asked = []
         for proposal in problem.system.inputs.sample(rng, problem.task.horizon):
             asked.append((env.state, proposal))
             began = time.perf_counter()
             decision = guard.filter(*asked[-1])
-            ours.append(time.perf_counter() - began)
-            if env.step(problem.actions_from(decision.input))[2]:
-                break
-        theirs += [seconds(lambda pair=pair: solve(*pair)) for pair in asked]  # type: ignore[misc]
-    for label, share in (("median", 0.5), ("99th percentile", 0.99)):
-        mine, other = (float(np.quantile(times, share)) for times in (ours, theirs))
-        yield _compared(f"A decision on {name}, {label}", mine, "a predictive filter", other)
+            in_python.append(time.perf_counter() - began)
+            env.step(problem.actions_from(decision.input))
+    whole, own = np.transpose([solve(*pair) for pair in asked])
+    pairs = [("A decision", in_python, "a predictive filter", whole)]
+    if shutil.which("cc"):
+        states, proposals = (
+            np.reshape(each, (episodes, problem.task.horizon, -1)).transpose(1, 0, 2)
+            for each in zip(*asked, strict=True)
+        )
+        in_c, in_kernel = _replayed(certificate, states, proposals)
+        pairs.append(("A decision in C", in_c, "OSQP's solve alone", own))
+        yield _compared(f"A decision in C on {name}, mean", np.mean(in_c), "our kernel", in_kernel)
+    for what, ours, tool, theirs in pairs:
+        for label, share in (("median", 0.5), ("99th percentile", 0.99)):
+            mine, other = (float(np.quantile(times, share)) for times in (ours, theirs))
+            yield _compared(f"{what} on {name}, {label}", mine, tool, other)
 
 
-def _predictive_filter(problem: Problem, horizon: int = 20) -> Callable[[Floats, Floats], object]:
+def _replayed(
+    certificate: shield.Certificate, states: Floats, proposals: Floats
+) -> tuple[Any, Any]:
+    """The seconds of each decision in C, and their mean in the compiled kernel of a batch."""
+    compiled, guard = Compiled(certificate, 0.95), shield.Shield(certificate, false_alarm_rate=None)
+    shields, in_c, in_kernel = compiled.reset(states[0]), [], []
+    guard.reset(states[0])
+    inner: Any = guard.guard
+    kernel = inner._commit_if_running  # noqa: SLF001 (to leave out the Python around it)
+
+    def timed() -> bool:
+        in_kernel.append(seconds(kernel))
+        return True
+
+    inner._commit_if_running = timed  # noqa: SLF001
+    for pair in zip(states, proposals, strict=True):
+        in_c.append(compiled.filter(shields, *pair)[1])
+        guard.filter(*pair)
+    return np.ravel(in_c), np.mean(in_kernel) / len(shields)
+
+
+def _predictive_filter(problem: Problem, horizon: int = 20) -> Callable[..., tuple[float, float]]:
     """The nearest input from which the nominal model stays safe. It guarantees nothing."""
     system = problem.system
     A, B, offset = system.split(system.nominal_coefficients)
@@ -103,8 +135,10 @@ def _predictive_filter(problem: Problem, horizon: int = 20) -> Callable[[Floats,
         conditions.append(normals @ points <= limits[:, None])
     program = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(inputs[:, 0] - proposal)), conditions)
 
-    def solve(x: Floats, u: Floats) -> object:
+    def solve(x: Floats, u: Floats) -> tuple[float, float]:
+        """The seconds that it takes in all, and those that OSQP counts for its iterations."""
         state.value, proposal.value = x, u
-        return program.solve(solver=cvxpy.OSQP, warm_start=True)
+        whole = seconds(lambda: program.solve(solver=cvxpy.OSQP, warm_start=True))
+        return whole, program.solver_stats.extra_stats.info.solve_time
 
     return solve

@@ -79,8 +79,8 @@ def summary(cut: OneRung, prefix: str) -> str:
             if isinstance(problem.system.inputs, Choices)
             else "The inputs:",
             *_listed("applied", problem.input_names, problem.system.inputs.bounding_box),
-            f"MEMORY. A {prefix}_t takes at most {memory_of(cut):,} bytes. The tables are constant, "
-            "and there is no allocation, no recursion and no other state.",
+            f"MEMORY. A {prefix}_t takes at most {memory_of(cut):,} bytes. The tables are "
+            "constant, and there is no allocation, no recursion and no other state.",
             f"WORK. One call takes at most {operations:,} operations on doubles, and most take far "
             f"fewer. See {upper}_LAG_BUDGET to lower that.",
         ]

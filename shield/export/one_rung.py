@@ -37,6 +37,7 @@ class OneRung:
     def of(cls, certificate: Certificate, probability: float) -> OneRung:
         """At the lowest rung that meets `probability` on the whole start box."""
         whole = _funnel_in(certificate)
+        _require_no_circles(whole.planner)
         start = whole.lowest(whole.problem.task.initial)
         if not (start > 0 and start >= probability):
             lower = f"ask for a probability of at most {start!r}, or " * (start > 0)
@@ -89,6 +90,15 @@ def _funnel_in(certificate: Certificate) -> FunnelProof:
             "in Python"
         )
     return proof
+
+
+def _require_no_circles(planner: Planner) -> None:
+    """The bound on a call's work rests on it, and a certificate may come from any file."""
+    ahead = planner.roadmap.following
+    for _ in range(len(ahead).bit_length()):
+        ahead = np.where(ahead < 0, -1, ahead[ahead])
+    if (ahead >= 0).any():
+        raise InputError("the certificate's roadmap runs in a circle: certify again")
 
 
 def _longest_needed(proof: FunnelProof, rung: int) -> int:

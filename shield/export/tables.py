@@ -21,7 +21,6 @@ _ALARM_FACTOR = 2.0  # Sampled noise may now and then lie a little beyond all th
 def tables(cut: OneRung, prefix: str) -> str:
     planner = cut.proof.planner
     _require_exact_feedback(planner.funnel)
-    _require_no_circles(planner)
     parts = [
         comment([f"Generated: the tables of {prefix}.c. To edit them voids the promise."]),
         defines(_sizes(cut)),
@@ -164,12 +163,3 @@ def _require_exact_feedback(funnel: Funnel) -> None:
             "the states are too far from 0, beside their ranges, for the C's feedback to be "
             "exact: measure them from a point in the safe set"
         )
-
-
-def _require_no_circles(planner: Planner) -> None:
-    """The bound on a call's work rests on it, and a certificate may come from any file."""
-    ahead = planner.roadmap.following
-    for _ in range(len(ahead).bit_length()):
-        ahead = np.where(ahead < 0, -1, ahead[ahead])
-    if (ahead >= 0).any():
-        raise InputError("the certificate's roadmap runs in a circle: certify again")

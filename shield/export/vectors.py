@@ -52,7 +52,7 @@ def vectors(cut: OneRung) -> str:
 
 
 def _calls(cut: OneRung) -> Iterator[tuple[bool, Floats, Floats, Floats]]:
-    """Whether a reset comes first, the reading, the proposal and the input, on the nominal model."""
+    """Whether a reset comes first, and the reading, proposal and input, on the nominal model."""
     problem, nominal = cut.proof.problem, cut.proof.planner.funnel.nominal
     rng = np.random.default_rng(0)
     shield = Shield(cut.as_certificate, cut.promise, false_alarm_rate=None)

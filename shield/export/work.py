@@ -16,7 +16,7 @@ _BISECTIONS = 3
 class Work(NamedTuple):
     reset_lags: int
     filter_lags: int
-    each_lag: int  # Operations at the longest lag, where they are the most.
+    each_lag: int  # Operations for each lag, on average over any one plan.
     each_call: int  # All other operations.
 
     @classmethod
@@ -33,13 +33,16 @@ class Work(NamedTuple):
         tests = 2 * rows * size + 4 * rows + 2 * len(funnel.faces) + 8 * len(funnel.goals) * n
         locate, one_move = dimensions * (2 * n + 1), 4 * dimensions + 8 + 2 * _SLOW
 
-        fill_error_bounds = rows * (3 * entries + 3 * estimated + 6)
+        # The past is summed once a block, and grows evenly from none to all of the entries.
+        past = -(-3 * rows * entries // (2 * funnel.block))
+        fill_error_bounds = past + rows * (2 * channels + 3 * estimated + 6)
         way_to_go = locate + 7 * dimensions + 5 + _SLOW
         move_aim = way_to_go + one_move + 3 * size + set_lag
         steer = feedback + faces + m * (6 + applied_for)
         is_at_rest = 2 * n * n + 3 * n + _SLOW + 3 * estimated + 5 * entries + channels + 3
         record = 4 * rows + channels * (2 * rows + 1) + m * (applied_for + 6)
-        each_lag = fill_error_bounds + move_aim + steer + tests + is_at_rest + set_lag
+        # At most half of any plan's lags are tested for rest.
+        each_lag = fill_error_bounds + move_aim + steer + tests + (is_at_rest + 1) // 2 + set_lag
         each_lag += record + step_nominal
 
         # A search tries each controller and one plan to track, and a correction two of those.

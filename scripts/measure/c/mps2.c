@@ -94,5 +94,5 @@ int __wrap_main(void)
     printf("bound %lld\n", SHIELD_FILTER_OPERATIONS * SHIELD_INSTRUCTIONS_EACH);
     const int failed = __real_main();
     call_wildly();
-    return failed;
+    return failed && SHIELD_LAG_BUDGET >= SHIELD_FILTER_LAGS;
 }

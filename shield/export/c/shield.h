@@ -22,7 +22,7 @@ extern "C" {
 #define SHIELD_FILTER_OPERATIONS (SHIELD_CALL_WORK + SHIELD_LAG_WORK * (SHIELD_LAG_BUDGET))
 
 /* On a Cortex-M4, with GCC's doubles in software, an operation and the code around it take fewer
- * instructions than this, on subnormal numbers too. Most take about a sixth as many. */
+ * instructions than this, on subnormal numbers too. Most take far fewer. */
 #define SHIELD_INSTRUCTIONS_EACH 400
 
 enum {

@@ -82,7 +82,7 @@ static void locate(int controller, const double *state, double place[DIMENSIONS]
     }
 }
 
-static double squared_distance(const double a[DIMENSIONS], const double b[DIMENSIONS])
+static double squared_distance(const double *a, const double *b)
 {
     double total = 0.0;
     for (int axis = 0; axis < DIMENSIONS; axis++) {
