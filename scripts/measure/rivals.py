@@ -139,6 +139,7 @@ def _predictive_filter(problem: Problem, horizon: int = 20) -> Callable[..., tup
         """The seconds that it takes in all, and those that OSQP counts for its iterations."""
         state.value, proposal.value = x, u
         whole = seconds(lambda: program.solve(solver=cvxpy.OSQP, warm_start=True))
-        return whole, program.solver_stats.extra_stats.info.solve_time
+        result: Any = program.solver_stats.extra_stats
+        return whole, result.info.solve_time
 
     return solve

@@ -121,6 +121,6 @@ def _readings(problem: Problem) -> Iterator[str]:
     for index, row in enumerate(problem.readout.C if problem.readout else np.eye(len(names))):
         terms = [
             names[axis] if row[axis] == 1 else f"{float(row[axis])!r} {names[axis]}"
-            for axis in np.flatnonzero(row)
+            for axis in np.flatnonzero(row).tolist()
         ]
         yield f"  reading[{index}]: {' + '.join(terms)}"
