@@ -10,6 +10,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -62,13 +63,19 @@ class Compiled:
             self._library.shield_reset(shields[row:].ctypes, reading.ctypes)
         return shields
 
-    def filter(self, shields: Any, readings: Any, proposals: Any) -> tuple[Floats, Floats]:
-        """The inputs, and the seconds that each took."""
+    def filter(self, shields: Any, readings: Any, proposals: Any) -> Floats:
+        call, inputs, _ = self.prepared(shields, readings, proposals)
+        call()
+        return inputs
+
+    def prepared(self, shields: Any, readings: Any, proposals: Any) -> tuple[Any, Floats, Floats]:
+        """The call that decides a step, and where it leaves the inputs and the seconds of each."""
         given = [np.array(each, np.float64, ndmin=2, order="C") for each in (readings, proposals)]
         inputs, seconds = np.empty_like(given[1]), np.empty(len(shields))
-        arrays = shields, *given, inputs, seconds
-        self._library.filter_all(len(shields), *(each.ctypes for each in arrays))
-        return inputs, seconds
+        arrays = [
+            each.ctypes.data_as(ctypes.c_void_p) for each in (shields, *given, inputs, seconds)
+        ]
+        return partial(self._library.filter_all, len(shields), *arrays), inputs, seconds
 
     def kept_plan(self, one: Any) -> Floats:
         """`[z; v]` by lag, for a plan that was made at the last call."""
@@ -112,7 +119,7 @@ def against_the_adversary(compiled: Compiled, episodes: int, plans_each: int = 2
             (rng.random(episodes) < rates)[:, None] | (step == 0), fresh, proposals
         )
         before = shields.copy()
-        inputs = compiled.filter(shields, batch.readings, proposals)[0]
+        inputs = compiled.filter(shields, batch.readings, proposals)
         passed = (np.abs(inputs - proposals) <= 1e-5 * allowed.bounding_box.extent).all(axis=1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", shield.GuaranteeWarning)

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -90,9 +91,9 @@ def _beside_a_safety_filter(name: str, episodes: int) -> Iterator[Line]:
             np.reshape(each, (episodes, problem.task.horizon, -1)).transpose(1, 0, 2)
             for each in zip(*asked, strict=True)
         )
-        in_c, in_kernel = _replayed(certificate, states, proposals)
+        in_c, mean, in_kernel = _replayed(certificate, states, proposals)
         pairs.append(("A decision in C", in_c, "OSQP's solve alone", own))
-        yield _compared(f"A decision in C on {name}, mean", np.mean(in_c), "our kernel", in_kernel)
+        yield _compared(f"A decision in C on {name}, mean", mean, "our kernel", in_kernel)
     for what, ours, tool, theirs in pairs:
         for label, share in (("median", 0.5), ("99th percentile", 0.99)):
             mine, other = (float(np.quantile(times, share)) for times in (ours, theirs))
@@ -101,23 +102,27 @@ def _beside_a_safety_filter(name: str, episodes: int) -> Iterator[Line]:
 
 def _replayed(
     certificate: shield.Certificate, states: Floats, proposals: Floats
-) -> tuple[Any, Any]:
-    """The seconds of each decision in C, and their mean in the compiled kernel of a batch."""
+) -> tuple[Floats, float, float]:
+    """The seconds of each decision in C; and the mean processor time of one, in C and in the
+    Python shield's compiled kernel, where each decides a batch in one call."""
     compiled, guard = Compiled(certificate, 0.95), shield.Shield(certificate, false_alarm_rate=None)
-    shields, in_c, in_kernel = compiled.reset(states[0]), [], []
+    shields, in_c, totals = compiled.reset(states[0]), [], {"C": 0.0, "kernel": 0.0}
+
+    def timed(name: str, work: Callable[..., Any], *arguments: Any) -> Any:
+        began = time.thread_time()
+        result = work(*arguments)
+        totals[name] += time.thread_time() - began
+        return result
+
     guard.reset(states[0])
-    inner: Any = guard.guard
-    kernel = inner._commit_if_running  # noqa: SLF001 (to leave out the Python around it)
-
-    def timed() -> bool:
-        in_kernel.append(seconds(kernel))
-        return True
-
-    inner._commit_if_running = timed  # noqa: SLF001
+    inner = vars(guard.guard)
+    inner["_commit_if_running"] = partial(timed, "kernel", inner["_commit_if_running"])
     for pair in zip(states, proposals, strict=True):
-        in_c.append(compiled.filter(shields, *pair)[1])
+        call, _, each = compiled.prepared(shields, *pair)
+        timed("C", call)
+        in_c.append(each)
         guard.filter(*pair)
-    return np.ravel(in_c), np.mean(in_kernel) / len(shields)
+    return np.ravel(in_c), totals["C"] / np.size(in_c), totals["kernel"] / np.size(in_c)
 
 
 def _predictive_filter(problem: Problem, horizon: int = 20) -> Callable[..., tuple[float, float]]:

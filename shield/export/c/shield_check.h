@@ -3,6 +3,13 @@
  * Symbols and quoted headings are those of "The funnel method", in the manual of safe-envs.
  * Comparisons are written so that NaN fails them. */
 
+/* The loops of every lag are short, and their lengths are constants. */
+#if defined(__GNUC__) && __GNUC__ >= 8 && !defined(__OPTIMIZE_SIZE__)
+#define UNROLLED _Pragma("GCC unroll 12")
+#else
+#define UNROLLED
+#endif
+
 enum { LOW, HIGH };
 enum { NO_REST = -1 };
 enum verdict { GO_ON, REJECT, ACCEPT, ACCEPT_AT_REST };
@@ -36,17 +43,19 @@ static double clipped(double value, double low, double high)
     return smaller(larger(value, low), high);
 }
 
-static double dot(const double *a, const double *b, int count)
+static inline double dot(const double *a, const double *b, int count)
 {
     double total = 0.0;
+    UNROLLED
     for (int i = 0; i < count; i++) {
         total += a[i] * b[i];
     }
     return total;
 }
 
-static void copy(double *target, const double *source, int count)
+static inline void copy(double *target, const double *source, int count)
 {
+    UNROLLED
     for (int i = 0; i < count; i++) {
         target[i] = source[i];
     }
@@ -69,6 +78,7 @@ static double applied_for(int axis, double command)
 static void step_nominal(double point[SIZE])
 {
     double next[STATES];
+    UNROLLED
     for (int axis = 0; axis < STATES; axis++) {
         next[axis] = dot(nominal[axis], point, SIZE) + nominal[axis][SIZE];
     }
@@ -105,6 +115,7 @@ static void begin_block(struct section *at)
     double past[ROWS] = {0.0};
     for (int entry = 0; entry < now; entry++) {
         const float *response = error_response[PAST_ENTRIES - now + entry];
+        UNROLLED
         for (int row = 0; row < ROWS; row++) {
             past[row] += (double)response[row] * at->errors[entry];
         }
@@ -121,6 +132,7 @@ static void fill_error_bounds(struct section *at)
     if (at->lag % BLOCK == 0) {
         begin_block(at);
     }
+    UNROLLED
     for (int row = 0; row < ROWS; row++) {
         double error = at->past[row];
         if (BLOCK > 1) {
@@ -271,10 +283,12 @@ static void record_rounding(struct section *at)
 static void record_model_error(struct section *at)
 {
     double furthest[ROWS], *errors = at->errors + current_block(at);
+    UNROLLED
     for (int row = 0; row < ROWS; row++) {
         const double away = at->values[row] - origin[row];
         furthest[row] = larger(away + at->spread[HIGH][row], at->spread[LOW][row] - away);
     }
+    UNROLLED
     for (int channel = 0; channel < CHANNELS; channel++) {
         errors[channel] = larger(errors[channel], dot(weights[channel], furthest, ROWS));
     }

@@ -116,7 +116,7 @@ def drive(c, shields, state, steps, read=lambda state: state):
     """Full throttle on the nominal cart: the states, and each call's status."""
     states, statuses = [np.array(state, dtype=float)], []
     for _ in range(steps):
-        push = c.filter(shields, read(states[-1]), [1.0])[0][0]
+        push = c.filter(shields, read(states[-1]), [1.0])[0]
         states.append(A @ states[-1] + B @ push)
         statuses.append(shields["status"].item())
     return np.array(states), statuses
