@@ -97,6 +97,9 @@ class Shield(Binding):
         batch = self._load(x0, mask)
         if self._estimator:
             self._estimator.start(batch.mask)
+        if self._is_machine:
+            self._first_readings[batch.mask] = self._readings[batch.mask]
+            self._is_fresh |= batch.mask
         is_alone = self._is_single and mask is None
         lowest = self._start_one(batch) if is_alone else self._start_rows(batch)
         if "short" not in self._warned and lowest < self.probability:
@@ -166,6 +169,8 @@ class Shield(Binding):
         """
         batch = self._load(x, mask)
         _write(batch.u, u, self._input_shape, "the input")
+        if self._is_machine and self._is_fresh.any():
+            self._start_again(x, mask)
         found = self._admit()
         if found or not self._is_box:
             self._make_admissible(found)
@@ -180,6 +185,14 @@ class Shield(Binding):
         if self._is_single:
             return Decision(batch.inputs[0].copy(), batch.changed.item())
         return Decision(batch.inputs.copy(), batch.changed.copy())
+
+    def _start_again(self, x: ArrayLike, mask: ArrayLike | None) -> None:
+        """A machine may read its sensors again after the reset, whose plan then proves nothing."""
+        first = self._is_fresh & self._batch.mask
+        if (moved := first & (self._readings != self._first_readings).any(axis=1)).any():
+            self.reset(x, moved)
+            self._load(x, mask)
+        self._is_fresh &= ~first
 
     def _do_best(self) -> None:
         """Decide the rows that the guard has left alone."""
@@ -421,6 +434,9 @@ class Shield(Binding):
         self._alarm, self._is_over = np.zeros((2, count), dtype=np.bool_)
         self._status = np.zeros(count, dtype=np.int64)
         self._estimator = Estimator(proof.observer, batch) if proof.observer else None
+        self._is_machine = self._task.endless or self._estimator is not None
+        self._readings = self._estimator.state.readings if self._estimator else batch.x
+        self._first_readings, self._is_fresh = np.zeros((count, size)), np.zeros(count, np.bool_)
         self._monitor: Monitor | InnovationMonitor | None = None
         if self._rate is not None and self._estimator:
             self._monitor = InnovationMonitor(self._estimator, self._rate, batch, self._alarm)
