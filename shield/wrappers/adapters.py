@@ -49,7 +49,7 @@ class Adapter(ABC):
         self._env, self._shield, self._reader = env, shield, reader
         self._unwrapped: Any = env.unwrapped
         self._problem = shield.certificate.problem
-        self.facts: dict[str, Any] = {}
+        self.facts: dict[str, Any] = {"measured": True} if self._problem.fit else {}
         self.action_size, self._actions = self._problem.action_size, ActionMap(self._problem)
         self._state_shape = (self._problem.reading_domain.dimension,)
         self._ends = not self._problem.task.endless

@@ -41,6 +41,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
       of the action range. `penalty` is what that took off the reward.
     - `alarm`: this episode's transitions do not fit the model.
     - `valid`: nothing is known to break the promise's assumptions.
+    - `measured`: only if the model is fitted, so that its error is measured and not proven.
 
     Another library's env needs `state`, unless `shield.make` knows it or the problem has a sensor,
     whose readings are then the env's observations. Its actions are taken as physical inputs or, if

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping
@@ -33,7 +34,7 @@ _RARE = 0.002  # The share of the rows at each end of a range that does not coun
 # safe set a row is still used; and the room that a start at its edge may get, in turn.
 _NEAR, _RELEVANT, _ROOMS = 0.05, 0.25, (0.1, 0.2)
 _IDLE_ROOM = 0.5
-_OVERSAMPLED = 0.5  # Of the changes' deviation, left unexplained.
+_CLEAR_NOISE, _MOST_JOINED = 0.25, 1000  # Noise, as a share of the change that a model explains.
 _OUTLIER, _HARMLESS = 8.0, 1.1  # Times the typical error.
 
 
@@ -78,7 +79,7 @@ def from_log(
     certificate, model = max(tried, key=lambda pair: start_bound(pair[0]))
     if not start_bound(certificate):
         assert certificate.problem.fit is not None
-        raise refusal(certificate, *_causes(model, steps), *certificate.problem.fit.findings)
+        raise refusal(certificate, *_causes(model, steps, every), *certificate.problem.fit.findings)
     samples = model.residuals @ error_channels(model).T
     return concluded(certificate, samples, *_findings(certificate, model, covered, every))
 
@@ -176,13 +177,15 @@ def _regions(covered: Box, seen: Box, reach: Box, task: Task) -> Iterator[Box]:
             yield (last := region)
 
 
-def _causes(model: Model, steps: Steps) -> Iterator[str]:
+def _causes(model: Model, steps: Steps, every: int) -> Iterator[str]:
     sizes = (abs(model.residuals) / (model.typical_error + 1e-300)).max(axis=1)
     if sizes.max() > _OUTLIER:
         place = steps.place_of(int(model.series.places[model.rows[sizes.argmax()]]))
         yield f"{place} errs by {sizes.max():.0f} times the typical error (a reset, or a glitch?)"
-    if (model.typical_error > _OVERSAMPLED * model.changes.std(axis=0)).any():
-        yield "a step's change is mostly noise, so longer steps may do: try every=5, or --every 5"
+    explained = np.sqrt(np.maximum(model.changes.var(axis=0) - model.typical_error**2, 1e-300))
+    if 2 < (longer := (model.typical_error / explained).max() / _CLEAR_NOISE) < _MOST_JOINED:
+        advice = f"every={math.ceil(longer) * every}"
+        yield f"a step's change is largely noise, so try longer steps, as with {advice} or --every"
 
 
 def _findings(certificate: Certificate, model: Model, covered: Box, every: int) -> Iterator[str]:

@@ -22,6 +22,7 @@ from shield.fitting.logs.held_out import HeldOut, folds_of
 MOST_LAGS = 8
 _MOST_STATES = 24
 _PRICE = 0.02  # A lag must lower the logarithm of the held-out squared error by this much.
+_CAUTION = 8.0  # The error bound takes two standard errors, at the worst point and not the mean.
 _ROWS_A_TERM, _SWITCHED = 20, 200
 
 
@@ -118,7 +119,7 @@ class Series:
 
         def cost(lags: Lags) -> float:
             kept = np.r_[: n * lags.readings, n * most : n * most + m * lags.inputs, -m - 1 : 0]
-            errors = held_out.squared_errors(kept) * (1 + held_out.leverage(switched, kept).mean())
+            errors = held_out.squared_errors(kept) * (1 + _CAUTION * held_out.leverage(switched, kept).mean())
             return float(np.log(errors).mean()) + _PRICE * sum(lags)
 
         choices = itertools.starmap(Lags, itertools.product(range(1, most + 1), range(most)))

@@ -26,6 +26,7 @@ from shield.fitting.regions import core_of, cut_to, hull, joined, task_within
 
 _NOISE_ROOM = 8.0  # Deviations beyond the changes seen, since margins are wider than real noise.
 _AT_REST = 3.0  # Typical errors, that a reading may change by in a step at rest.
+_SLACK = 8.0  # Times their radius, on each side of the past inputs.
 _SHOWN_POINTS = 300
 
 
@@ -87,7 +88,9 @@ def problem_of(
         * bool(shares),
     )
     logged = hull(subject.seen.select(np.arange(size)), core_of(subject.task))
-    grid = cut_to(Box(*np.hstack([[logged.low, logged.high], limits])), task.safe.bounding_box)
+    usual = model.seen.select(np.arange(region.dimension))
+    usual = Box(np.append(logged.low, usual.low[size:]), np.append(logged.high, usual.high[size:]))
+    grid = cut_to(hull(usual, task.initial), task.safe.bounding_box)
     channels = error_channels(model)
     return Problem(
         _system(model, subject.names, inputs, bound, subject.dt).with_fit(fit),
@@ -155,7 +158,7 @@ def _hidden_boxes(model: Model, starts: Box, inputs: InputSet) -> tuple[Floats, 
     fastest = abs(model.changes).max(axis=0) + _NOISE_ROOM * model.noise.deviation
     still = _AT_REST * model.typical_error
     # Past inputs are admissible anyway, so their limits must not bind.
-    limits = stacked(Box(-fastest, fastest), Box(box.low - box.radius, box.high + box.radius))
+    limits = stacked(Box(-fastest, fastest), Box(box.low - _SLACK * box.radius, box.high + _SLACK * box.radius))
     idle = inputs.nearest(np.zeros((1, box.dimension)))[0]
     return limits, stacked(Box(-still, still), hull(Box(idle, idle), _holding(model, starts, box)))
 

@@ -38,6 +38,7 @@ def lasts(env, agent, steps, seed=0):
         _, _, terminated, _, info = env.step(agent())
         assert not terminated
         assert info["shield"]["valid"]
+        assert info["shield"]["measured"]
     return info
 
 
