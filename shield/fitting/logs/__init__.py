@@ -24,7 +24,7 @@ from safe_envs.tables.steps import Steps
 from shield.certification.certificate import Certificate
 from shield.fitting.logs.lags import MOST_LAGS, Lags, Series
 from shield.fitting.logs.model import Model
-from shield.fitting.logs.problem import Subject, error_channels, problem_of
+from shield.fitting.logs.problem import Subject, problem_of
 from shield.fitting.regions import core_of, cut_to, hull, inputs_within, joined
 from shield.fitting.verdict import GOOD, concluded, quietly_certified, refusal, start_bound
 
@@ -33,6 +33,7 @@ _RARE = 0.002  # The share of the rows at each end of a range that does not coun
 # As shares of the data's range: how far beyond it a start or an input may lie; how far beyond the
 # safe set a row is still used; and the room that a start at its edge may get, in turn.
 _NEAR, _RELEVANT, _ROOMS = 0.05, 0.25, (0.1, 0.2)
+_PRICE = 0.05  # A lag must lower the logarithm of the margins by this much.
 _IDLE_ROOM = 0.5
 _CLEAR_NOISE, _MOST_JOINED = 0.25, 1000  # Noise, as a share of the change that a model explains.
 _OUTLIER, _HARMLESS = 8.0, 1.1  # Times the typical error.
@@ -55,7 +56,7 @@ def from_log(
     require_memory(64 * MOST_LAGS * width * len(steps.states), "fitting", "use a shorter log")
     series = Series.of(steps, every)
     covered, rows = _covered(series, task, names)
-    linear = _linear_model(series, rows, lags, rng)
+    linear = _linear_model(series, rows, lags, task.horizon, rng)
     linear.require_free_inputs(names[size:])
     subject = Subject(
         "log" if isinstance(source, Log) else Path(source).stem,
@@ -80,7 +81,7 @@ def from_log(
     if not start_bound(certificate):
         assert certificate.problem.fit is not None
         raise refusal(certificate, *_causes(model, steps, every), *certificate.problem.fit.findings)
-    samples = model.residuals @ error_channels(model).T
+    samples = model.residuals @ model.channels.T
     return concluded(certificate, samples, *_findings(certificate, model, covered, every))
 
 
@@ -132,7 +133,9 @@ def _covered(series: Series, task: Task, names: tuple[str, ...]) -> tuple[Box, I
     )
 
 
-def _linear_model(series: Series, rows: Ints, given: int | None, rng: np.random.Generator) -> Model:
+def _linear_model(
+    series: Series, rows: Ints, given: int | None, horizon: int, rng: np.random.Generator
+) -> Model:
     if given is not None:
         given = as_count(given, "lags", most=4 * MOST_LAGS)
     width, least = series.readings.shape[1] + series.inputs.shape[1], given or 1
@@ -143,13 +146,25 @@ def _linear_model(series: Series, rows: Ints, given: int | None, rng: np.random.
             + f" with {least - 1} before them" * (least > 1)
             + f", and a fit needs {needed:,} or more"
         )
-    models = []
-    for own in [np.arange(len(series.ages)), rows][: 1 + (len(rows) < len(series.ages))]:
-        lags = series.best_lags(own, rng) if given is None else Lags(given, given - 1)
-        models.append(Model(series, own[series.ages[own] >= lags.reach], lags))
+
+    def model_of(own: Ints, lags: Lags) -> Model:
+        return Model(series, own[series.ages[own] >= lags.reach], lags)
+
+    def candidates(own: Ints) -> list[Lags]:
+        return series.likely_lags(own, rng) if given is None else [Lags(given, given - 1)]
+
+    def cost(lags: Lags) -> float:
+        margins = model_of(rows, lags).margins(horizon, rng)
+        return float(np.log(margins).mean()) + _PRICE * sum(lags)
+
     # Rows far from the safe set help, unless the plant behaves otherwise there.
-    is_harmed = (models[0].typical_error > _HARMLESS * models[-1].typical_error).any()
-    return models[-1] if is_harmed else models[0]
+    likely = candidates(everything := np.arange(len(series.ages)))
+    far, near = (model_of(own, likely[0]).typical_error for own in (everything, rows))
+    rows, likely = (
+        (rows, candidates(rows)) if (far > _HARMLESS * near).any() else (everything, likely)
+    )
+    # Lags that predict one step equally well may differ greatly in how their errors add up.
+    return model_of(rows, min(likely, key=cost) if len(likely) > 1 else likely[0])
 
 
 def _inputs_covered(inputs: InputSet, logged: Floats) -> InputSet:

@@ -22,7 +22,7 @@ from shield.fitting.logs.held_out import HeldOut, folds_of
 MOST_LAGS = 8
 _MOST_STATES = 24
 _PRICE = 0.02  # A lag must lower the logarithm of the held-out squared error by this much.
-_CAUTION = 8.0  # The error bound takes two standard errors, at the worst point and not the mean.
+_SHORTLIST, _NEARLY = 6, 0.25  # How many lags are compared further, and within what cost.
 _ROWS_A_TERM, _SWITCHED = 20, 200
 
 
@@ -95,8 +95,8 @@ class Series:
         past = [self.inputs[rows - k] for k in range(1, lags.inputs + 1)]
         return np.hstack([self.readings[rows], *changes, *past, self.inputs[rows]])
 
-    def best_lags(self, rows: Ints, rng: np.random.Generator) -> Lags:
-        """The fewest that predict held-out steps about as well as any.
+    def likely_lags(self, rows: Ints, rng: np.random.Generator) -> list[Lags]:
+        """Those that predict held-out steps about as well as any, for their number.
 
         An agent may switch its inputs at any step, so lags that a smooth log cannot tell apart cost
         the variance that they would then add.
@@ -119,12 +119,13 @@ class Series:
 
         def cost(lags: Lags) -> float:
             kept = np.r_[: n * lags.readings, n * most : n * most + m * lags.inputs, -m - 1 : 0]
-            errors = held_out.squared_errors(kept) * (1 + _CAUTION * held_out.leverage(switched, kept).mean())
+            errors = held_out.squared_errors(kept) * (1 + held_out.leverage(switched, kept).mean())
             return float(np.log(errors).mean()) + _PRICE * sum(lags)
 
         choices = itertools.starmap(Lags, itertools.product(range(1, most + 1), range(most)))
         fitting = [each for each in choices if n * each.readings + m * each.inputs <= _MOST_STATES]
-        return min(fitting, key=cost, default=Lags(1, 0))
+        ranked = sorted((cost(each), each) for each in fitting or [Lags(1, 0)])[:_SHORTLIST]
+        return [lags for own, lags in ranked if own <= ranked[0][0] + _NEARLY]
 
     @property
     def runs(self) -> Ints:

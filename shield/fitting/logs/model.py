@@ -28,6 +28,7 @@ WIDENING, _NOISE_WIDENING, _STANDARD_ERRORS = 1.5, 1.5, 2.0
 _CURVED_TERMS, _SELECTED_ON, _WORTH_CURVING = 4, 5000, 0.85
 _LEAST_FREEDOM = 0.01  # Of an input's deviation: what the state must leave unexplained.
 _ROLLOUTS, _ROLLOUT_STEPS, _AVERAGED = 200, 60, 8
+_STEPS_AHEAD, _QUANTILE = 20, 6.0
 _LONGEST, _FAR = 2000, 1e30
 
 
@@ -53,6 +54,37 @@ class Model:
         self.residuals = self._held_out.residuals()
         self.typical_error = np.sqrt(np.square(self.residuals).mean(axis=0))
         self.noise = tails.wider_gaussian(self.residuals, _NOISE_WIDENING)
+
+    @property
+    def channels(self) -> Floats:
+        """(state, reading): an error enters the reading, and its latest change."""
+        size = self.changes.shape[1]
+        return self._advanced(np.zeros((self.points.shape[1], size)), np.eye(size))
+
+    @property
+    def matrix(self) -> Floats:
+        """`[A | B | offset]` of a linear model."""
+        count = self.points.shape[1]
+        return self._advanced(np.eye(count, count + 1), self.polynomials.matrix(count))
+
+    def _advanced(self, point: Floats, change: Floats) -> Floats:
+        """`Lags.advanced`, with a row for each entry of `[state; input]` and of the change."""
+        state, inputs = np.split(point, [-self.series.inputs.shape[1]])
+        return np.array(self.lags.advanced(list(state), list(inputs), list(change)))
+
+    def margins(self, horizon: int, rng: np.random.Generator) -> Floats:
+        """About how far a linear model's errors can take each reading, some steps ahead."""
+        answer, matrix = self.channels, self.matrix
+        count, size = answer.shape
+        region, inputs = map(self.seen.select, np.split(np.arange(self.seen.dimension), [count]))
+        errors, covariance = self.errors(region, inputs, horizon, rng)
+        bound = np.linalg.norm(list(errors.values()), axis=0)
+        drift, variance = np.zeros((2, size))
+        for _ in range(min(horizon, _STEPS_AHEAD)):
+            drift = drift + abs(answer[:size]) @ bound
+            variance = variance + np.diag(answer[:size] @ covariance @ answer[:size].T)
+            answer = matrix[:, :count] @ answer
+        return np.asarray(drift + _QUANTILE * np.sqrt(variance) + 1e-6 * region.radius[:size])
 
     def curved(self) -> Model | None:
         """With a few curved terms, if they lower the held-out error."""
@@ -106,10 +138,8 @@ class Model:
             lasting.part_by_neighbours(self.residuals, self.points, self._folds),
         )
         slow = lasting.slow_part(self.residuals, stretches, horizon)
-        sudden, doubt = (
-            np.quantile(self._held_out.standard_errors(columns), 0.99, axis=0)
-            for columns in self._steered(region, inputs, rng)
-        )
+        values, means = map(self._held_out.standard_errors, self._steered(region, inputs, rng))
+        sudden, doubt = np.quantile(values, 0.95, axis=0), np.quantile(means, 0.99, axis=0)
         needed = self.typical_error**2 + (_STANDARD_ERRORS * sudden) ** 2
         return {
             "what the state explains": WIDENING * explained * (explained >= slow),
@@ -163,7 +193,7 @@ class Model:
             yield points
             applied, change = points[:, -width:], self.polynomials(points)
             change += 0 if noise is None else rng.choice(noise, _ROLLOUTS)
-            state = self.lags.advanced(list(points[:, :-width].T), list(applied.T), list(change.T))
+            state = self._advanced(points.T, change.T)
             applied = np.where(is_changed, rng.permutation(extremes), applied)
             points, is_changed = (
                 np.column_stack([*state, applied]),

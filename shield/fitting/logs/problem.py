@@ -91,7 +91,7 @@ def problem_of(
     usual = model.seen.select(np.arange(region.dimension))
     usual = Box(np.append(logged.low, usual.low[size:]), np.append(logged.high, usual.high[size:]))
     grid = cut_to(hull(usual, task.initial), task.safe.bounding_box)
-    channels = error_channels(model)
+    channels = model.channels
     return Problem(
         _system(model, subject.names, inputs, bound, subject.dt).with_fit(fit),
         Gaussian(channels @ covariance @ channels.T),
@@ -105,31 +105,19 @@ def problem_of(
     )
 
 
-def error_channels(model: Model) -> Floats:
-    """(state, reading): an error enters the reading, and its latest change."""
-    size, width = model.changes.shape[1], model.series.inputs.shape[1]
-    states = model.points.shape[1] - width
-    return np.array(
-        model.lags.advanced(
-            list(np.zeros((states, size))), list(np.zeros((width, size))), list(np.eye(size))
-        )
-    )
-
-
 def _system(
     model: Model, names: Sequence[str], inputs: InputSet, bound: Floats, dt: float | None
 ) -> System:
     """Where an error enters two axes it is a parameter that may switch, since a box would let the
     two differ."""
-    channels, variables = error_channels(model), model.points.shape[1]
+    channels, variables = model.channels, model.points.shape[1]
     states, reach = len(channels), channels @ bound
     is_shared = model.lags.readings > 1 and len(bound) <= MAX_PARAMETERS
     push = None if is_shared else Box(-reach, reach)
     limits = zip(names, bound.tolist() * is_shared, strict=False)
     ranges = {f"error {axis} ({name})": (-own, own) for axis, (name, own) in enumerate(limits)}
     if model.polynomials.is_linear(variables):
-        units, slopes = list(np.eye(variables, variables + 1)), model.polynomials.matrix(variables)
-        matrix = np.array(model.lags.advanced(units[:states], units[states:], list(slopes)))
+        matrix = model.matrix
         factors = [] if is_shared else [Factor(matrix[None])]
         for axis, parameter in enumerate(parameters_from(ranges, {})):
             vertices = np.array([matrix, matrix]) * (axis == 0)
@@ -158,7 +146,9 @@ def _hidden_boxes(model: Model, starts: Box, inputs: InputSet) -> tuple[Floats, 
     fastest = abs(model.changes).max(axis=0) + _NOISE_ROOM * model.noise.deviation
     still = _AT_REST * model.typical_error
     # Past inputs are admissible anyway, so their limits must not bind.
-    limits = stacked(Box(-fastest, fastest), Box(box.low - _SLACK * box.radius, box.high + _SLACK * box.radius))
+    limits = stacked(
+        Box(-fastest, fastest), Box(box.low - _SLACK * box.radius, box.high + _SLACK * box.radius)
+    )
     idle = inputs.nearest(np.zeros((1, box.dimension)))[0]
     return limits, stacked(Box(-still, still), hull(Box(idle, idle), _holding(model, starts, box)))
 

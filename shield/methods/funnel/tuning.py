@@ -36,6 +36,7 @@ _LEAST_GAIN = 0.003  # The share of the states that one more controller must add
 _START_WEIGHT = 0.5  # Of the start box's states together, beside 1 for all others.
 _TUNED_BOUND, _TUNED_ENDLESS_BOUND = 0.999, 1 - 1e-9
 _ACTIVITY = 0.2  # The share of its range by which a row is taken to have moved of late.
+_PLACES = 10  # Of rest, to tune at where the middle has too little room.
 _BLOCKS_TO_SETTLE = 128
 _OPERATIONS = 8e9  # For all rollouts, roughly.
 _ROLLOUTS = 250  # From each state, over all rounds.
@@ -134,6 +135,16 @@ def tuned_design(
         return minimised(cost, start, int(share * evaluations), 2.0 * share)
 
     first = best_weights(np.zeros(size), 0.1, 1.0, 1.0)
+    elsewhere = []
+    if equilibria.dimension and estimator.usage(regulator.gain(first), 0.1, 1.0) > 0:
+        # The margins do not fit at the middle. They may where an input is near its own limit.
+        found = [(estimator.usage(regulator.gain(first), 0.1, 1.0), estimator, first)]
+        for point in equilibria.points(equilibria.sample(problem.domain, _PLACES, rng)[1:]):
+            estimator = replace(estimator, point=point)
+            weights = best_weights(first, 0.1, 1.0, 0.25)
+            found.append((estimator.usage(regulator.gain(weights), 0.1, 1.0), estimator, weights))
+        found.sort(key=lambda each: each[0])
+        (_, estimator, first), elsewhere = found[0], [each[2] for each in found[1:]]
     margins = estimator.margins(regulator.gain(first), 0.1)
     for_start = minimised(
         lambda w: estimator.start_usage(regulator.gain(w), margins), first, evaluations, 2.0
@@ -155,7 +166,9 @@ def tuned_design(
         design = replace(design, longest=task.horizon, block=block)
         tuner = _Tuner(design, noise, task.horizon, effort, observer_weights)
     if len(roadmap.last):
-        design = tuner.improved(design, [first, *others], [for_start, first, np.zeros(size)])
+        design = tuner.improved(
+            design, [first, *others, *elsewhere], [for_start, first, np.zeros(size)]
+        )
     return design, np.array([regulator.gain(for_start), design.gain])
 
 

@@ -110,7 +110,7 @@ def test_a_delay_is_found():
     u = np.random.default_rng(0).normal(size=1000)
     y = np.convolve(u, np.append([0, 0, 0], 0.8 ** np.arange(999)))[:1000]
     series = Series.of(Log(y[:-1], u[:-1], y[1:]).steps, 1)
-    assert series.best_lags(np.arange(999), np.random.default_rng(0)) == (1, 2)
+    assert series.likely_lags(np.arange(999), np.random.default_rng(0))[0] == (1, 2)
 
 
 @pytest.mark.parametrize(
