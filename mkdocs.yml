@@ -42,6 +42,7 @@ nav:
   - Proofs:
       - guarantee.md
       - funnel.md
+      - flowpipe.md
       - tube.md
       - paper.md
   - Figures:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from safe_envs.model.plants.linear_cover import Uncoverable
+from safe_envs.model.sets import Box
 from safe_envs.support.errors import InputError
 from shield.certification.parts import part_by_part
 from shield.certification.refine import refine
@@ -72,7 +73,7 @@ def _through_cover(method: Method, request: Request) -> Attempt:
     share = replace(
         request, risk=request.risk / len(regions), seconds=request.seconds / len(regions)
     )
-    for region in regions:
+    for region in _large_enough(regions, request):
         best = max(attempts, key=_merit, default=None)
         room = _LIKELY_COVERED * (region.radius / problem.domain.radius).prod()
         if best and best.start >= (request.target or GOOD_START) and best.proof.mean() >= room:
@@ -89,6 +90,11 @@ def _through_cover(method: Method, request: Request) -> Attempt:
     return max(attempts, key=_merit)
 
 
+def _large_enough(regions: list[Box], request: Request) -> list[Box]:
+    radius = request.problem.domain.radius
+    return [each for each in regions if (each.radius / radius).prod() >= request.least_mean]
+
+
 def _merit(attempt: Attempt) -> tuple[float, float]:
     return attempt.start, attempt.proof.mean() if attempt.start else 0.0
 
@@ -101,8 +107,11 @@ def _may_reach(method: Method | None, request: Request, bound: float) -> bool:
     if not method.needs_cover(problem := request.problem):
         return True
     # A solve on each region is too dear for a bound that leaves out the start box.
-    covers = on_covers(problem, regions_to_try(problem))
-    return any(method.may_reach(replace(request, problem=each), max(bound, 0.5)) for each in covers)
+    covers = on_covers(problem, _large_enough(regions_to_try(problem), request))
+    guess = (
+        method.would_reach if request.least_mean > 0 and method.can_estimate else method.may_reach
+    )
+    return any(guess(replace(request, problem=each), max(bound, 0.5)) for each in covers)
 
 
 class _Auto:
@@ -130,7 +139,9 @@ class _Auto:
         shares = [1.0] if len(candidates) == 1 else [1 - _SECOND_SHARE, _SECOND_SHARE]
         for method, share in zip(candidates, shares, strict=False):
             own = replace(request, risk=share * (request.risk - planners_risk))
-            if self._planners and not _may_reach(method, own, self._wanted):
+            if self._planners and (
+                request.problem.backup or not _may_reach(method, own, self._wanted)
+            ):
                 put_off.append((method, own))
             elif self._try(method, own, 0.7 if share < 1 and not self._found else 1.0):
                 break
@@ -140,10 +151,16 @@ class _Auto:
         elif self._planners:
             planned = self._planned(planners_risk)
             for method, own in put_off:
-                if not planned or _may_reach(method, own, max(planned.start, 1e-6)):
+                start = planned.likely_start if planned else 0.0
+                is_settled = request.problem.backup and start >= self._wanted
+                if not (planned and is_settled) and (
+                    not planned or _may_reach(method, own, max(start, 1e-6))
+                ):
                     self._try(method, own)
             kept = self._best_by_values()
-            kept = planned if planned and not (kept and kept.start >= planned.start) else kept
+            kept = (
+                planned if planned and not (kept and kept.start >= planned.likely_start) else kept
+            )
         remarks = [f"{name} was refused: {error}" for name, error in self._errors.items()]
         if kept is None:
             several = InputError(f"no method can certify this problem: {'; '.join(remarks)}")
@@ -209,19 +226,34 @@ class _Auto:
         return is_good and not (self._has_parts and attempt.proof.mean() < _GOOD_MEAN)
 
     def _planned(self, risk: float) -> Attempt | None:
-        """The first planner's proof, unless a later one covers clearly more."""
-        request, planners, best = replace(self._request, risk=risk), self._planners, None
+        """The proof of the planner of the highest rank, unless another covers clearly more."""
+        request, planners = replace(self._request, risk=risk), self._planners
         request = request.with_hull() if any(each.uses_hull for each in planners) else request
-        request = replace(request, risk=request.risk / len(planners))
-        for method in planners:
-            if best and best.start >= self._wanted and best.proof.mean() >= _WELL_COVERED:
-                break
-            own = method.own_request(request)
-            if best and not _may_reach(method, own, min(best.start, self._wanted)):
+        request, problem = replace(request, risk=request.risk / len(planners)), request.problem
+        # Covers are dear, and most need not be tried once the true equations have been. But
+        # switching between choices to stay at rest is what a cover does best.
+        switches = problem.is_discrete and not problem.backup
+        order = (
+            planners if switches else sorted(planners, key=lambda each: each.needs_cover(problem))
+        )
+        best, rival = None, order[0]
+        for method in order:
+            own, is_preferred = request, planners.index(method) < planners.index(rival)
+            if best and best.likely_start >= self._wanted:
+                if not is_preferred and (switches or best.proof.mean() >= _WELL_COVERED):
+                    break
+                own = replace(own, least_mean=(best.proof.mean() - 0.01) / _CLEARLY_MORE)
+            if best and not _may_reach(
+                method, method.own_request(own), min(best.start, self._wanted)
+            ):
                 continue
-            found = self._proven(method, request, 1.0)
-            if found and (not best or _covers_clearly_more(found, best, self._wanted)):
-                best = found
+            if not (found := self._proven(method, own, 1.0)):
+                continue
+            if best and is_preferred:
+                is_kept = not _covers_clearly_more(best, found, self._wanted)
+            else:
+                is_kept = not best or _covers_clearly_more(found, best, self._wanted)
+            best, rival = (found, method) if is_kept else (best, rival)
         others = " or ".join(map(_name, self._candidates)) or "another method"
         return best and _noted(best, f"{best.notes['choice']}, and {others} would not do better")
 
@@ -239,8 +271,8 @@ class _Auto:
 
 
 def _covers_clearly_more(new: Attempt, old: Attempt, wanted: float) -> bool:
-    gain = min(new.start, wanted) - min(old.start, wanted)
-    if abs(gain) > 0.1 * (1 - old.start):
+    gain = min(new.likely_start, wanted) - min(old.likely_start, wanted)
+    if abs(gain) > 0.1 * (1 - old.likely_start):
         return gain > 0
     return new.proof.mean() > _CLEARLY_MORE * old.proof.mean() + 0.01
 

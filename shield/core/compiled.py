@@ -44,10 +44,25 @@ class _LinkedOnly(JITCodeLibrary):
                 function.linkage = "available_externally"
 
 
+class _NotUnrolled(_LinkedOnly):
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage.name == "external" and not function.is_declaration:
+                function.add_function_attribute("optsize")
+                function.add_function_attribute("noinline")
+        super()._optimize_final_module()
+
+
 class _InnerCompiler(Compiler):
+    library_class = _LinkedOnly
+
     def compile_extra(self, func: Any) -> Any:
-        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library = self.library_class(self.state.targetctx.codegen(), func.__qualname__)
         return super().compile_extra(func)
+
+
+class _ShortLoopCompiler(_InnerCompiler):
+    library_class = _NotUnrolled
 
 
 # With no entry for Python, which takes longer to compile than most functions themselves.
@@ -82,6 +97,11 @@ def inner(function: F) -> F:
 def subroutine(function: F) -> F:
     """Like `inner`, for a long function: its callers share one copy, which compiles sooner."""
     return _njit(function, **_UNWRAPPED)
+
+
+def short_loops(function: F) -> F:
+    """A `subroutine` whose loops have a few turns. Unrolling them would only cost time."""
+    return _njit(function, forceinline=False, **_UNWRAPPED | {"pipeline_class": _ShortLoopCompiler})
 
 
 def inner_fastmath(function: F) -> F:

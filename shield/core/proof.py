@@ -67,6 +67,11 @@ class Proof(Protocol):
         return max((child.version for child in self.children()), default=1)
 
     @property
+    def proves_starts_singly(self) -> bool:
+        """Whether each start may well have a bound although the start box as a whole has none."""
+        return False
+
+    @property
     def decision_work(self) -> float:
         """About how many arithmetic operations it takes to check one input, or 0 if not known."""
         return sum(child.decision_work for child in self.children())

@@ -18,6 +18,7 @@ METHODS = {
     "interval": "shield.methods.interval.method:Interval",
     "tube": "shield.methods.tube.method:Tubes",
     "funnel": "shield.methods.funnel.method:Funnels",
+    "flowpipe": "shield.methods.flowpipe.method:Flowpipes",
 }
 _COMPOSITES: dict[str, Any] = {each.kind: each for each in (Maximum, Product, Covered)}
 

@@ -158,3 +158,22 @@ class RangeMinima:
         for read in reads:
             np.minimum(lowest, read, out=lowest)
         return lowest
+
+
+def are_covered(low: Floats, high: Floats, boxes: Floats) -> bool:
+    """Cuts the box along the sides of others, until each piece lies in one of them or in none."""
+    pending = [(low, high, boxes)]
+    while pending:
+        low, high, boxes = pending.pop()
+        if ((boxes[:, 0] <= low) & (high <= boxes[:, 1])).all(axis=1).any():
+            continue
+        boxes = boxes[(((boxes[:, 0] < high) & (low < boxes[:, 1])) | (low == high)).all(axis=1)]
+        cuts = np.argwhere((low < boxes) & (boxes < high))
+        if not len(cuts):
+            return False
+        sides, axes = boxes[tuple(cuts.T)], cuts[:, 2]
+        best = np.abs((sides - low[axes]) / (high - low)[axes] - 0.5).argmin()
+        on_axis = np.arange(len(low)) == axes[best]
+        pending.append((low, np.where(on_axis, sides[best], high), boxes))
+        pending.append((np.where(on_axis, sides[best], low), high, boxes))
+    return True

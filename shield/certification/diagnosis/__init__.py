@@ -17,7 +17,7 @@ from shield.core.lattice import spread_over
 from shield.core.method import Method
 from shield.core.noise_source import as_gaussian, samples_for, unseen_loss
 from shield.core.proof import Proof
-from shield.core.request import GOOD_START, Attempt, Request
+from shield.core.request import GOOD_START, NEARLY_ALL, SAMPLED_STARTS, Attempt, Request
 from shield.methods.table import methods_that
 
 _USUAL_PROMISE = 0.95
@@ -57,6 +57,13 @@ def diagnose(
         )
         text = " ".join([little, *_room(problem, request, attempt.proof)])
         return {"diagnosis": text}, text
+    if attempt.likely_start >= _USUAL_PROMISE:
+        text = (
+            "No bound is proven for the whole start box at once, so each start is proven at its "
+            f"reset. At least {NEARLY_ALL:.0%} of {SAMPLED_STARTS} sampled starts get "
+            f"{shown(attempt.likely_start)}; a shield warns of any that gets less than was asked."
+        )
+        return {"diagnosis": text}, None
     if flaw and start == 0:
         return {"diagnosis": flaw}, f"the start box is certified at 0. {flaw}"
     # `auto` has tried exact noise too, so its own draws are not the first cause to name.

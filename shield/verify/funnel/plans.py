@@ -9,6 +9,7 @@ import numpy as np
 from safe_envs.support.arrays import Floats
 from shield.verify.funnel.statement import Statement
 from shield.verify.funnel.tables import is_in_goal, is_safe, is_within
+from shield.verify.geometry import are_covered
 
 _SLACK = 1 - 1e-9  # The search steers right up to the inputs' limits, in another order of sums.
 
@@ -18,7 +19,7 @@ def check_starts(statement: Statement) -> Iterator[str]:
     if rung < 0:
         return
     boxes, task = starts["boxes"], statement.problem.task
-    if not _are_covered(boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0), boxes):
+    if not are_covered(boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0), boxes):
         yield "the stored boxes leave a hole in the start box"
     for index, (low, high) in enumerate(boxes):
         plan = starts["plans"][starts["first"][index] : starts["first"][index + 1]]
@@ -92,22 +93,3 @@ def plan_fault(
         if _SLACK * away <= funnel.resting_radii[rung, rest]
         else "ends outside its resting ball"
     )
-
-
-def _are_covered(low: Floats, high: Floats, boxes: Floats) -> bool:
-    """Cuts the box along the sides of others, until each piece lies in one of them or in none."""
-    pending = [(low, high, boxes)]
-    while pending:
-        low, high, boxes = pending.pop()
-        if ((boxes[:, 0] <= low) & (high <= boxes[:, 1])).all(axis=1).any():
-            continue
-        boxes = boxes[(((boxes[:, 0] < high) & (low < boxes[:, 1])) | (low == high)).all(axis=1)]
-        cuts = np.argwhere((low < boxes) & (boxes < high))
-        if not len(cuts):
-            return False
-        sides, axes = boxes[tuple(cuts.T)], cuts[:, 2]
-        best = np.abs((sides - low[axes]) / (high - low)[axes] - 0.5).argmin()
-        on_axis = np.arange(len(low)) == axes[best]
-        pending.append((low, np.where(on_axis, sides[best], high), boxes))
-        pending.append((np.where(on_axis, sides[best], low), high, boxes))
-    return True

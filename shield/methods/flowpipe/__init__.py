@@ -1,0 +1,1 @@
+"""Backup plans, checked on the true equations by linearising along each plan."""
