@@ -35,6 +35,7 @@ nav:
       - fitting-logs.md
       - logs.md
       - machines.md
+      - c.md
       - choosing.md
       - environments.md
       - training.md
