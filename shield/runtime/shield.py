@@ -23,6 +23,8 @@ from shield.runtime.explanation import Explanation, by_rollouts, of_inadmissible
 from shield.runtime.monitor import Monitor
 
 FALSE_ALARM_RATE = 1e-6
+# An alarm ends the promise, so false ones must fit in the millionth of its risk that a rung spares.
+_ALARMS_SHARE, _LEAST_RISK = 5e-7, 1e-13
 _BAD_STATE = "the state is NaN or infinite"
 _THOROUGH_RESETS = 64  # One reset of this many looks for a change in rare noise too.
 _FLOAT = np.dtype(np.float64)
@@ -54,7 +56,8 @@ class Shield(Binding):
         certificate: From `certify` or `load`.
         probability: The promise, wherever the start is certified that high.
         false_alarm_rate: How often, at most, the monitor may doubt a plant that fits the model,
-            for each horizon's worth of steps. None turns the monitor off.
+            for each horizon's worth of steps. An endless task lowers it to far below the promise's
+            risk. None turns the monitor off.
     """
 
     def __init__(
@@ -70,6 +73,9 @@ class Shield(Binding):
         self.probability = as_probability(probability, "probability")
         if false_alarm_rate is not None:
             as_probability(false_alarm_rate, "false_alarm_rate", closed=False)
+        if false_alarm_rate is not None and certificate.problem.task.endless:
+            risk = max(1 - self.probability, _LEAST_RISK)
+            false_alarm_rate = min(false_alarm_rate, _ALARMS_SHARE * risk)
         self._rate = false_alarm_rate
         self._task, self._inputs = certificate.proof.problem.task, certificate.problem.system.inputs
         self._system, self._judge = certificate.problem.system, certificate.proof.judge

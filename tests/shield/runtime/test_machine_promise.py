@@ -13,3 +13,11 @@ def test_a_first_step_from_another_reading_does_not_inherit_the_promise(certifie
         guard.filter(readings, [[1.0]] * 3)
     assert guard.status.tolist() == ["guarding", "guarding", "unproven"]
     assert guard.estimate[:, 0] == pytest.approx([0, 0.1, 3.5], abs=1e-3)
+
+
+def test_false_alarms_fit_within_an_endless_promises_risk(certified):
+    guard = shield.Shield(certified(SMALL["endless"], method="funnel"), 1 - 1e-9)
+    guard.reset([0.0, 0.0])
+    guard.filter([0.0, 0.0], [0.0])
+    with pytest.warns(shield.GuaranteeWarning, match="false alarms: at most 5e-16 in 60 steps"):
+        guard.filter([0.1, 0.0], [0.0])
