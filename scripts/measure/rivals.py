@@ -85,7 +85,9 @@ def _beside_a_safety_filter(name: str, episodes: int) -> Iterator[Line]:
             in_python.append(time.perf_counter() - began)
             env.step(problem.actions_from(decision.input))
     whole, own = np.transpose([solve(*pair) for pair in asked])
-    pairs = [("A decision", in_python, "a predictive filter", whole)]
+    pairs: list[tuple[str, Any, str, Any]] = [
+        ("A decision", in_python, "a predictive filter", whole)
+    ]
     if shutil.which("cc"):
         states, proposals = (
             np.reshape(each, (episodes, problem.task.horizon, -1)).transpose(1, 0, 2)

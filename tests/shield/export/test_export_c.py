@@ -14,11 +14,12 @@ from hypothesis import strategies as st
 
 import shield
 from agents.cli import main
-from safe_envs import InputError
+from safe_envs import InputError, Simulator, fit
 from scripts.measure.in_c import STRICT
 from shield.export.one_rung import OneRung
 from shield.export.syntax import comment, number
 from tests.shield.export.machines import SMALL
+from tests.shield.methods.funnel.plants import PUSH, STAY, A, B
 
 
 @pytest.fixture
@@ -46,6 +47,13 @@ def test_the_header_states_the_promise_and_its_assumptions(
     text = prose(shield.export_c(certificate, tmp_path, probability=probability)[0])
     assert promise in text
     assert certificate.assumptions in text
+
+
+def test_a_fitted_models_header_says_that_it_is_measured(tmp_path):
+    problem = fit(Simulator(lambda x, u: A @ x + B @ u, PUSH), STAY)
+    certificate = shield.certify(problem, method="funnel")
+    text = prose(shield.export_c(certificate, tmp_path, probability=0.9)[0])
+    assert "measured and not proven" in text
 
 
 def test_the_unsafe_baseline_warns_and_says_so_in_the_header(certified, tmp_path):
