@@ -13,12 +13,23 @@ from pathlib import Path
 
 import psutil
 
-from scripts.measure import bounds, growth, gymnasium_envs, in_c, plants, rivals, scale, speed
+from scripts.measure import (
+    bounds,
+    flowpipes,
+    growth,
+    gymnasium_envs,
+    in_c,
+    plants,
+    rivals,
+    scale,
+    speed,
+)
 from scripts.measure.common import CONTRADICTED
 
 _SECTIONS = {
     "plants": plants.defaults,
     "nonlinear": plants.nonlinear,
+    "flowpipes": flowpipes.decisions,
     "mazes": plants.mazes,
     "obstacles": plants.agents_among_obstacles,
     "gymnasium": gymnasium_envs.rows,

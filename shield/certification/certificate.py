@@ -177,7 +177,9 @@ class Certificate(storage.Contents):
 
     def _read(self, x: ArrayLike, step: ArrayLike, last: int) -> tuple[Floats, Ints, bool]:
         states, size = as_floats(x, "the state"), self.problem.system.state_dimension
-        if (observer := self.proof.observer) and states.shape[-1:] == observer.offset.shape:
+        # At step 0 it is a first reading, and at later steps the observer's estimate.
+        observer = None if np.any(step) else self.proof.observer
+        if observer and states.shape[-1:] == observer.offset.shape:
             states = observer.first_estimates(states)
         if states.ndim not in (1, 2) or states.shape[-1] != size:
             raise InputError(

@@ -27,6 +27,9 @@ class Guard(Binding):
         """For episodes that begin with these bounds."""
         self.slack[rows] = bounds - np.minimum(bounds, probability)
 
+    def look_again(self, rows: Bools) -> None:
+        """The model is in doubt, so replace what is kept for `rows`, where that loses no bound."""
+
     def has_bound(self, rows: Bools) -> Bools:
         """Those of `rows`, whose tasks are undecided, that `commit` would not end."""
         return rows

@@ -13,7 +13,7 @@ from shield.core.compiled import bind_arguments
 from shield.core.guard import Guard
 from shield.core.work import in_parallel
 from shield.plans.backup import NO_PLAN, BackupPlans
-from shield.plans.decisions import ASK, COMMIT, COMMIT_IF_RUNNING, FOLLOW
+from shield.plans.decisions import ASK, COMMIT, COMMIT_IF_RUNNING, FOLLOW, SEARCH
 
 
 class PlanGuard(Guard):
@@ -53,6 +53,9 @@ class PlanGuard(Guard):
             batch.end_decided(self._proof.judge)
             self._run(batch, batch.pending, COMMIT)
         self._keep_within_faces(batch.inputs)
+
+    def look_again(self, rows: Bools) -> None:
+        self._run(self._batch, rows, SEARCH)
 
     def fallback(self, rows: Bools) -> Floats:
         batch = self._batch._replace(inputs=np.zeros_like(self._batch.inputs))

@@ -23,7 +23,7 @@ from shield.runtime.explanation import Explanation, by_rollouts, of_inadmissible
 from shield.runtime.monitor import Monitor
 
 FALSE_ALARM_RATE = 1e-6
-# An alarm ends the promise, so false ones must fit in the millionth of its risk that a rung spares.
+# An alarm withdraws the promise until a reset, which a plant that runs on may never have.
 _ALARMS_SHARE, _LEAST_RISK = 5e-7, 1e-13
 _BAD_STATE = "the state is NaN or infinite"
 _THOROUGH_RESETS = 64  # One reset of this many looks for a change in rare noise too.
@@ -85,6 +85,7 @@ class Shield(Binding):
         self._choices = set(map(tuple, points))
         self._shape: tuple[int, ...] | None = None
         self._is_unwatched = False  # Whether the monitor may have a transition still to see.
+        self._has_alarmed = False
         self._warned: set[str] = set()
         self.is_doubted = bool(certificate.doubts)  # Whether the noise seems not to be as assumed.
         self._resets = 0
@@ -183,6 +184,9 @@ class Shield(Binding):
         if self._is_unwatched:
             self._watch(mask)
         self._is_unwatched = True
+        if self._has_alarmed:
+            self._has_alarmed = bool(self._alarm.any())
+            self.guard.look_again(self._alarm & batch.pending)
         self.guard.commit()
         if self._advance():
             self._do_best()
@@ -408,8 +412,9 @@ class Shield(Binding):
     def _watch(self, mask: ArrayLike | None) -> None:
         self._is_unwatched &= mask is not None
         if self._monitor and self._monitor.update():
-            batch, alarm = self._batch, self._alarm
-            batch.ended[alarm], batch.pending[alarm], self._status[alarm] = True, False, _UNPROVEN
+            # The guard goes on, or a false alarm would add to the risk that was promised.
+            self._status[self._alarm], self._promise[self._alarm] = _UNPROVEN, 0.0
+            self._has_alarmed = True
             self.warn_once(
                 "alarm",
                 "the plant's transitions do not fit the certified model and noise, so the promise "

@@ -75,6 +75,16 @@ def test_an_alarm_is_the_one_warning_and_harmless_inputs_still_pass():
     assert (len(caught), guard.status) == (1, "unproven")
 
 
+def test_an_alarm_does_not_cost_the_kept_plan_in_case_it_is_false():
+    guard = shield.Shield(certified("funnel"), 0.99)
+    guard.reset([0.0])
+    guard.filter([0.0], [0.0])
+    with pytest.warns(shield.GuaranteeWarning, match="do not fit"):
+        applied = guard.filter([0.9], [0.3]).input
+    assert (guard.status, guard.promise) == ("unproven", 0)
+    assert guard.guard.kept.plans[0, 0].tolist() == [0.9, applied[0]]
+
+
 def test_a_cart_is_braked_in_time_after_its_goal():
     """The proof of reaching says nothing here, so the rollouts do it all."""
     A, B = np.array([[1, 0.05], [0, 1]]), np.array([[0.0], [0.05]])
