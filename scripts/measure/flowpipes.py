@@ -16,7 +16,7 @@ from agents.simulation.adversary import Adversary
 from agents.simulation.montecarlo import contradicts, simulate
 from safe_envs import Problem
 from safe_envs.support.arrays import Floats
-from scripts.measure.common import CONTRADICTED, Line, median_seconds
+from scripts.measure.common import CONTRADICTED, Line
 from scripts.measure.curved_plants import CURVED
 from shield.methods.compose.regions import operating_point
 
@@ -91,7 +91,10 @@ def _under_a_random_agent(
 def _pendulum_step() -> float:
     env, action = gym.make("Pendulum-v1"), np.zeros(1, dtype=np.float32)
     env.reset(seed=0)
-    return median_seconds(lambda: [env.step(action) for _ in range(200)], 15) / 200
+    began = time.process_time()
+    for _ in range(5000):
+        env.step(action)
+    return (time.process_time() - began) / 5000
 
 
 def _predictive_filter(problem: Problem) -> Callable[[Floats, Floats], Floats]:

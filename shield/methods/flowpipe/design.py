@@ -13,6 +13,7 @@ from safe_envs.support.arrays import Floats, Ints
 from shield.core.regulator import spaced_responses
 from shield.methods.flowpipe.check import Flowpipe, RestingSets
 from shield.methods.flowpipe.equilibria import Equilibria
+from shield.methods.flowpipe.given import Checker
 from shield.methods.flowpipe.model import Model
 from shield.methods.flowpipe.planner import Planner
 from shield.methods.flowpipe.resting import linear_norms, proven_radii, resting_sets
@@ -24,7 +25,7 @@ _PERIODS_TO_SETTLE = 24
 
 
 class Controller(NamedTuple):
-    """One of `BackupControllers`."""
+    """One of `BackupControllers`, with an aim at each equilibrium or along some routes."""
 
     aims: Floats  # `[z; v]`
     steering: Floats  # Each aim's gain.
@@ -33,6 +34,7 @@ class Controller(NamedTuple):
     following: Ints | None = None  # None if each aim is held.
     pull: float = 1.0
     backup: int = NO_BACKUP
+    nodes: Ints | None = None  # Which equilibria are used, if not all.
 
 
 def open_loop(model: Model, inputs: Floats, backup: int = NO_BACKUP) -> Controller:
@@ -109,6 +111,19 @@ class Design:
         points, norms = self.resting_points[:count], self.norms[:count]
         return proven_radii(self.model, planner, points, norms, rung, work, most)
 
+    def roomy_equilibria(self, resting: RestingSets, rung: int) -> Ints:
+        """Those whose resting set holds a plan's sets once they have settled there."""
+        n, lags = self.model.n, min(self.decay[1] + 1, self.model.problem.task.horizon // 2 + 1)
+        checker, found = (
+            Checker(self.model.problem, self.planner([], resting)._replace(longest=lags)),
+            [],
+        )
+        for index, point in enumerate(resting.points):
+            checker.start_from(point[:n], np.zeros((n, n)), np.zeros(n))
+            if checker.check(np.tile(point, (lags, 1)), index, rung).rest == index:
+                found.append(int(point[-1]) - 1)
+        return np.array(found, dtype=np.int64)
+
     def planner(self, controllers: list[Controller], resting: RestingSets) -> Planner:
         model, (metrics, settling) = self.model, self.decay
         n, m, horizon = model.n, model.m, model.problem.task.horizon
@@ -119,6 +134,12 @@ class Design:
             gains.append(own)
             return np.arange(len(own)) + sum(map(len, gains[:-1]))
 
+        controllers = [
+            each
+            if each.nodes is None
+            else each._replace(aims=each.aims[each.nodes], steering=each.steering[each.nodes])
+            for each in controllers
+        ]
         first = np.cumsum([0, *(len(each.aims) for each in controllers)])
         aims, (steering, following) = (
             np.zeros((first[-1], n + m + 1)),
@@ -126,7 +147,8 @@ class Design:
         )
         for each, start, stop in zip(controllers, first, first[1:], strict=False):
             own, steering[start:stop] = np.arange(stop - start), numbered(each.steering)
-            tracking = steering[start:stop] if each.tracking is each.steering else 1 + own
+            tracking = 1 + (own if each.nodes is None else each.nodes)
+            tracking = steering[start:stop] if each.tracking is each.steering else tracking
             aims[start:stop] = np.column_stack([each.aims, tracking])
             following[start:stop] = start + (own if each.following is None else each.following)
         packed = BackupControllers(

@@ -37,7 +37,7 @@ class Checker:
         return self.check(self.scratch.plan[:0], NO_REST, rung)
 
     def check(self, plan: Floats, rest: int, rung: int) -> Found:
-        """The plan's last lag is held for as long as it takes."""
+        """The plan's last lag is held for as long as it takes, and it may rest from then on."""
         kept = self._kept
         self.scratch.plan[: len(plan)], self.scratch.given[:] = plan, (len(plan), rest)
         kept.rung[0], kept.last[0] = rung, -1

@@ -59,7 +59,7 @@ def roll_out(
         for axis in range(n if lag < len(scratch.boxes) else 0):
             scratch.boxes[lag, LOW, axis] = scratch.ranges[LOW, axis]
             scratch.boxes[lag, HIGH, axis] = scratch.ranges[HIGH, axis]
-        rest, backup = scratch.given[1] if given else NO_REST, NO_BACKUP
+        rest, backup = scratch.given[1] if at == given - 1 else NO_REST, NO_BACKUP
         if not given:
             if controller >= 0:
                 target, gain = controllers.aims[aim], controllers.steering[aim]

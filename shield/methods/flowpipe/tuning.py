@@ -26,12 +26,13 @@ from shield.plans.backup import NO_PLAN, NO_REST, BackupPlans
 from shield.plans.decisions import SEARCH
 from shield.plans.planner import first_lags
 
-_OPERATIONS = 1.2e9  # For each stage of the tuning, roughly.
+_OPERATIONS = 1.5e9  # For each stage of the tuning, roughly.
 _MOST_EQUILIBRIA, _MOST_CONTROLLERS = 160, 6
 _STATES, _STARTS, _START_WEIGHT = 240, 12, 0.3
 _LEAST_GAIN = 0.004  # The share of the states that one more controller must add.
 _HASTE = 0.025  # What a plan loses of its merit when its work doubles.
 _QUICK = 32  # Lags, times pieces, that count as no work.
+_LEAST_BUDGET, _MOSTLY_RESTING = 64, 0.8
 _NOMINAL_INPUTS, _NOMINAL_RADIUS = 0.9, 0.3  # Nominal rollouts leave room for the sets.
 _LASTING_PUSH = 0.03  # As a share of the inputs. It stands for the remainders.
 
@@ -112,8 +113,14 @@ class _Tuner:
             weights = _calm_weights(middle, self._rung, self._effort)
             if model.limits.must_reach:
                 return replace(design, log_weights=weights)
-            best = Design(middle, weights, design.splits, design.splits)
-            best, self._radius = self._with_finer_rests(best)
+            tried = [
+                self._with_finer_rests(Design(middle, each, design.splits, design.splits))
+                for each in (weights, 0 * weights)
+            ]
+            best, self._radius = max(
+                tried,
+                key=lambda pair: pair[1] / abs(np.linalg.det(pair[0].norms[0])) ** (1 / model.n),
+            )
             if self._radius:
                 return replace(best, equilibria=self._equilibria, splits=best.resting_splits)
         self._rung = top
@@ -149,7 +156,7 @@ class _Tuner:
         room = model.inputs._replace(limits=centre + _NOMINAL_INPUTS * (limits - centre))
         is_uncertain = len(model.uncertain) or model.noise.shapes.any()
         pool, merits, regulations = list[Controller](), list[Floats](), list[_Regulation | None]()
-        count = self._affordable(4 * self._work / 120, 2 * design.decay[1])
+        count = self._affordable(self._work / 60, single)
 
         def add(controller: Controller, regulation: _Regulation | None = None) -> None:
             planner = single.planner([controller], resting)._replace(is_nominal=True)
@@ -181,11 +188,7 @@ class _Tuner:
     def improved(self, design: Design, controllers: list[Controller]) -> Design:
         """The pieces and the feedback in turn. Only the middle resting set is proven meanwhile, and
         the others are taken to be as large."""
-        spent, count = (
-            0,
-            self._affordable(self._work / 24, design.decay[1] * int(np.prod(design.splits))),
-        )
-
+        spent, count = 0, self._affordable(self._work / 24, design)
         radii = {design.log_weights.tobytes(): self._radius}
 
         def cost(trial: Design) -> float:
@@ -197,14 +200,24 @@ class _Tuner:
                     1, self._rung, self._work / 8, 1.4 * self._radius
                 ).sum()
             resting = trial.resting(np.full(len(trial.norms), radii[key]), self._rung)
-            merits, _, work = self._merits(trial.planner(controllers, resting), count, _HASTE)
+            planner = trial.planner(controllers, resting)
+            if radii[key]:
+                planner = planner._replace(
+                    longest=min(max(2 * design.decay[1], 64), planner.longest)
+                )
+            merits, _, work = self._merits(planner, count, _HASTE)
             spent += work
             return -float(merits @ self._weights[:count])
 
         def cost_with(trial: Design, log_weights: Floats) -> float:
             return cost(replace(trial, log_weights=log_weights))
 
-        least = cost(design)
+        # Too few pieces may give no plan at all, from where no small change would help.
+        least, finest = np.inf, np.array(design.resting_splits)
+        for counts in np.unique(np.ceil(np.outer([0.2, 0.4, 0.6, 0.8], finest)), axis=0):
+            trial, spent = design.with_splits(tuple(counts.astype(int).tolist())), 0
+            if (own := cost(trial)) <= least:
+                least, design = own, trial
         for spread in tracked((1.0, 0.6, 0.0), "tuning the feedback"):
             while trials := _with_other_splits(design):
                 better = next(((c, t) for t in trials if (c := cost(t)) < least), None)
@@ -226,21 +239,32 @@ class _Tuner:
         )
         resting, pieces = design.resting(radii, self._rung), int(np.prod(design.splits))
         pool = [*always, *(each for each in pool if not any(each is other for other in always))]
-        count = self._affordable(2 * self._work / len(pool), design.decay[1] * pieces)
-        tried = [self._merits(design.planner([each], resting), count, 2 * _HASTE) for each in pool]
-        chosen = self._greedy([merits for merits, *_ in tried], _MOST_CONTROLLERS, _LEAST_GAIN)
-        planner = design.planner([pool[index] for index in chosen], resting)
-        kept = self._merits(planner, count, 0.0)[1]
-        lasts, longest = kept.last[kept.last != NO_PLAN], planner.longest
-        if len(lasts) and np.mean(kept.rest[kept.last != NO_PLAN] == NO_REST) < 0.02:
-            # A plan that has not come to rest by then is unlikely to, and dear to follow further.
-            longest = min(max(2 * int(np.quantile(lasts, 0.97)), 64), longest)
-        typical = np.quantile(lasts, 0.9) if len(lasts) else longest
-        return planner._replace(longest=longest, budget=int(pieces * (2 * typical + _QUICK)))
+        if len(nodes := design.roomy_equilibria(resting, self._rung)):
+            pool = [each._replace(nodes=nodes) if each.tracking is None else each for each in pool]
+        count = self._affordable(2 * self._work / len(pool), design)
+        longest = self._longest(design.planner(pool[: len(always) + 2], resting), count)
+        planners = [design.planner([each], resting)._replace(longest=longest) for each in pool]
+        merits = [self._merits(each, count, 2 * _HASTE)[0] for each in planners]
+        chosen = self._greedy(merits, _MOST_CONTROLLERS, _LEAST_GAIN)
+        planner = design.planner([pool[index] for index in chosen], resting)._replace(
+            longest=longest
+        )
+        lasts = self._merits(planner, count, 0.0)[1].last
+        typical = np.quantile(lasts[lasts != NO_PLAN], 0.6) if (lasts != NO_PLAN).any() else longest
+        return planner._replace(budget=max(int(pieces * typical), _LEAST_BUDGET))
 
-    def _affordable(self, work: float, each: int) -> int:
-        """How many states to try, if a plan takes about `each` of the work."""
-        return int(np.clip(work / max(each, 1), min(40, len(self._states)), len(self._states)))
+    def _longest(self, planner: Planner, count: int) -> int:
+        """If most plans come to rest, one that has not by this lag is unlikely to, and dear."""
+        kept = self._merits(planner, count, 0.0)[1]
+        lasts = kept.last[(kept.last != NO_PLAN) & (kept.rest != NO_REST)]
+        if len(lasts) <= _MOSTLY_RESTING * np.count_nonzero(kept.last != NO_PLAN):
+            return planner.longest
+        return min(max(int(2 * np.quantile(lasts, 0.9)), 64), planner.longest)
+
+    def _affordable(self, work: float, design: Design) -> int:
+        """How many states to try."""
+        each = max(design.decay[1] * int(np.prod(design.splits)), 1)
+        return int(np.clip(work / each, min(40, len(self._states)), len(self._states)))
 
     def _merits(
         self, planner: Planner, count: int, haste: float
