@@ -23,36 +23,39 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Start:
-      - index.md
+  - index.md
+  - Tutorials:
       - tutorial.md
       - csv-tutorial.md
+  - How to:
       - make.md
-  - Guides:
       - own-plant.md
       - nonlinear.md
       - simulators.md
       - fitting-logs.md
       - logs.md
-      - machines.md
-      - c.md
       - choosing.md
-      - environments.md
       - training.md
       - evaluation.md
+      - machines.md
+      - c.md
   - Proofs:
       - guarantee.md
+      - checks.md
       - funnel.md
       - flowpipe.md
+      - cover.md
+      - values.md
+      - setvalued.md
       - tube.md
       - paper.md
-  - Figures:
+  - Reference:
+      - reference.md
+      - environments.md
+      - formats.md
+      - glossary.md
       - results.md
       - benchmarks.md
-  - Look up:
-      - glossary.md
-      - reference.md
-      - formats.md
       - architecture.md
   - API:
       - api/safe_envs.md
