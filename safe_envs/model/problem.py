@@ -254,7 +254,7 @@ class Problem:
                 "this needs readings of every state with bounded errors, and the problem's Sensor "
                 "hides states or has Gaussian noise"
             )
-        return self.readout and self.readout.box
+        return self.readout.box if self.readout else None
 
     @cached_property
     def reading_domain(self) -> Box:

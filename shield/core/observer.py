@@ -63,7 +63,7 @@ class EstimatedTask:
         task, (low, high) = self.task, self.observer.boxes(estimates, steps)
         normals, offsets = task.convex.safe.halfspaces
         least = estimates @ normals.T - (high - estimates) @ np.abs(normals).T
-        failed = ~(least <= offsets).all(axis=-1)
+        failed: Bools = np.asarray(~(least <= offsets).all(axis=-1))
         for obstacle in task.convex.obstacles:
             normals, offsets = obstacle.halfspaces
             most = estimates @ normals.T + (high - estimates) @ np.abs(normals).T
