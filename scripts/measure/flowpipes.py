@@ -123,7 +123,7 @@ def _predictive_filter(problem: Problem) -> Callable[[Floats, Floats], Floats]:
         casadi.fmax(casadi.fabs(casadi.diag(1 / safe.radius) @ (x - safe.centre)) - 0.95, 0)
     )
     program = {"x": casadi.veccat(x, u), "p": given, "f": cost, "g": casadi.vertcat(*gaps)}
-    options = {
+    options: Any = {
         "print_level": 0,
         "sb": "yes",
         "warm_start_init_point": "yes",
@@ -136,7 +136,7 @@ def _predictive_filter(problem: Problem) -> Callable[[Floats, Floats], Floats]:
         for sign, side in ((-1, inputs.low), (1, inputs.high))
     )
     rest = operating_point(problem)
-    guess = {
+    guess: dict[str, Any] = {
         "x0": np.append(np.tile(rest[:n], _FILTER_HORIZON), np.tile(rest[n:], _FILTER_HORIZON))
     }
 
