@@ -80,9 +80,9 @@ def add_training_options(group: Any) -> None:
     )
     group.add_argument(
         "--penalty",
-        type=float,
+        type=_penalty,
         metavar="X",
-        help=f"for the shield's corrections (default: {PENALTY:g})",
+        help=f"for the shield's corrections (default: {PENALTY}, which is tuned to the rewards)",
     )
     group.add_argument(
         "--observe-slack",
@@ -185,6 +185,13 @@ def _describe(trained: Run) -> str:
         lines["mean bound"] = f"{shown(first.mean_bound)}, now {shown(last_stage.mean_bound)}"
     lines["stored in"] = str(trained.folder)
     return aligned([(name, printable(text)) for name, text in lines.items()])
+
+
+def _penalty(text: str) -> float | str:
+    try:
+        return text if text == PENALTY else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or {PENALTY}, got {text!r}") from None
 
 
 def _parameter(text: str) -> tuple[str, Any]:

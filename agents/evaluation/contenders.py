@@ -93,6 +93,6 @@ def trainings_of(runs: Sequence[Run], taken: Iterable[str]) -> list[Training]:
         while name in names:
             name += "'"
         names.add(name)
-        history = run.settings.record(), run.episodes, run.safe_learning
+        history = run.settings.record(), run.episodes, run.safe_learning, run.history
         trainings.append(Training(name, group, *history))
     return trainings

@@ -13,7 +13,7 @@ from agents.report import findings, theme
 from agents.report.findings import Findings, Row, Training
 from safe_envs.support.arrays import Floats
 
-_TRAINING_BINS = 40
+_TRAINING_BINS, _FEW_POINTS = 40, 8
 _SIDES = ((False, theme.BARE, "bare"), (True, theme.SHIELDED, "shielded"))
 
 
@@ -118,16 +118,28 @@ def draw_interventions_by_step(panel: Axes, evaluation: Findings) -> None:
     panel.grid(True, axis="y")
 
 
+def has_few_episodes(run: Training) -> bool:
+    """Whether episodes ended at too few times to show how it learnt."""
+    return len(np.unique(run.episodes["step"])) < _FEW_POINTS
+
+
 def draw_learning(panel: Axes, evaluation: Findings) -> None:
     def returns(run: Training, edges: Floats) -> Floats:
-        return _binned(run, edges, run.episodes["return"], np.ones(len(run.episodes["step"])))
+        return _binned(run.episodes, edges, "return")
 
     _over_training(panel, evaluation, returns, "return in training")
 
 
+def draw_step_rewards(panel: Axes, evaluation: Findings) -> None:
+    def rewards(run: Training, edges: Floats) -> Floats:
+        return _binned(run.stretches, edges, "reward", "length")
+
+    _over_training(panel, evaluation, rewards, "mean reward of a step")
+
+
 def draw_leaning(panel: Axes, evaluation: Findings) -> None:
     def shares(run: Training, edges: Floats) -> Floats:
-        return _binned(run, edges, run.episodes["interventions"], run.episodes["length"])
+        return _binned(run.stretches, edges, "interventions", "length")
 
     _over_training(panel, evaluation, shares, "inputs replaced in training", shielded_only=True)
     panel.yaxis.set_major_formatter(StrMethodFormatter("{x:.0%}"))
@@ -160,15 +172,21 @@ def _over_training(
     ends = []
     for group, colour in theme.colours_of(evaluation).items():
         runs = [run for run in evaluation.trainings if run.group == group]
-        runs = [run for run in runs if len(run.episodes["step"]) and run.shielded >= shielded_only]
+        runs = [run for run in runs if len(run.stretches["step"]) and run.shielded >= shielded_only]
         if not runs:
             continue
-        edges = np.linspace(0, max(run.episodes["step"].max() for run in runs), _TRAINING_BINS + 1)
+        edges = np.linspace(0, max(run.stretches["step"].max() for run in runs), _TRAINING_BINS + 1)
         curves = np.ma.masked_invalid([measure(run, edges) for run in runs])
-        steps, means = edges[-curves.shape[1] :], curves.mean(axis=0)
+        # A line through a bin with no data would break there, and a lone point would not show.
+        known = curves.count(axis=0) > 0
+        if not known.any():
+            continue
+        steps, curves = edges[-len(known) :][known], curves[:, known]
+        means, marker = curves.mean(axis=0), "o" if len(steps) < _FEW_POINTS else ""
         _band(panel, steps, curves.min(axis=0), curves.max(axis=0), colour)
-        panel.plot(steps, means, color=colour, linewidth=2, label=f" {group}")
+        panel.plot(steps, means, color=colour, linewidth=2, marker=marker, label=f" {group}")
         ends.append((steps[-1], float(means[-1]), colour))
+    panel.set_xlim(left=0)
     panel.set(xlabel="training steps", ylabel=label)
     panel.xaxis.set_major_locator(MaxNLocator(5))
     panel.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -176,9 +194,13 @@ def _over_training(
     return ends
 
 
-def _binned(run: Training, edges: Floats, above: Any, below: Any) -> Floats:
-    sums = [np.histogram(run.episodes["step"], edges, weights=each)[0] for each in (above, below)]
-    return np.where(sums[1] > 0, sums[0] / np.maximum(sums[1], 1), np.nan)
+def _binned(log: dict[str, Any], edges: Floats, above: str, below: str | None = None) -> Floats:
+    """In each bin, the sum of one column over that of another, or over the number of rows."""
+    totals, counts = (
+        np.histogram(log["step"], edges, weights=log[name] if name else None)[0]
+        for name in (above, below)
+    )
+    return np.where(counts > 0, totals / np.maximum(counts, 1), np.nan)
 
 
 def _band(panel: Axes, across: Any, low: Any, high: Any, colour: str) -> None:

@@ -61,6 +61,14 @@ class Training:
     settings: dict[str, Any]
     episodes: dict[str, Any]
     safe_learning: SafeLearning | None = None
+    history: dict[str, Any] | None = None
+
+    @property
+    def stretches(self) -> dict[str, Any]:
+        """Rewards and interventions as training went on; of an older run, those of its episodes."""
+        if self.history is not None and len(self.history["step"]):
+            return self.history
+        return self.episodes | {"reward": self.episodes["return"]}
 
     @property
     def failures(self) -> int:

@@ -155,7 +155,7 @@ def _slices(evaluation: Findings) -> Iterator[str]:
 
 
 def _training(evaluation: Findings, title: str) -> Iterator[str]:
-    runs = [run for run in evaluation.trainings if len(run.episodes["step"])]
+    runs = [run for run in evaluation.trainings if len(run.stretches["step"])]
     if not runs:
         return
     has_seeds = len({run.group for run in runs}) < len(runs)
@@ -165,10 +165,11 @@ def _training(evaluation: Findings, title: str) -> Iterator[str]:
         "The episodes that the agents learnt from, exploration included. "
         + (seeds if has_seeds else "Each line is one seed."),
     )
-    drawings = {
-        "Failures in training": curves.draw_failures,
-        "Learning curves": curves.draw_learning,
-    }
+    drawings = {"Failures in training": curves.draw_failures}
+    if any(len(run.episodes["step"]) for run in runs):
+        drawings["Learning curves"] = curves.draw_learning
+    if any(map(curves.has_few_episodes, runs)):
+        drawings["Reward per step"] = curves.draw_step_rewards
     if any(run.shielded for run in runs):
         drawings["Reliance on the shield"] = curves.draw_leaning
     yield figures([(caption, _drawn(draw, evaluation)) for caption, draw in drawings.items()])

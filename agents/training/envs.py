@@ -27,7 +27,8 @@ def training_envs(
     shielding: dict[str, Any] = {}
     if certificate is not None and settings.probability is not None:
         shielding = {"certificate": certificate, "probability": settings.probability}
-        shielding |= {"penalty": settings.penalty, "observe_slack": settings.observe_slack}
+        shielding["penalty"] = 0.0 if settings.tunes_penalty else settings.penalty
+        shielding["observe_slack"] = settings.observe_slack
 
     def wrapped(env: Any) -> Any:
         env = Judged(env, problem)

@@ -15,19 +15,21 @@ from typing import Any
 from safe_envs.support.atomic import replacing
 from safe_envs.support.errors import InputError
 
-FORMAT, VERSION = "safe-envs run", 2  # A run that draws its parameters is of version 1.
+FORMAT, VERSION = "safe-envs run", 3  # A run is written in the oldest version that holds it.
 
 RECORD = "run.json"
 PROBLEM = "problem.npz"
 CERTIFICATE = "certificate.npz"
 MODEL = "model.zip"
 EPISODES = "episodes.csv"
+HISTORY = "history.csv"
 REPLAY = "replay.npz"
 SCORE = "score.json"
 NARROWED = "narrowed.npz"
 SAFE_LEARNING = "safe_learning.npz"
 TENSORBOARD = "tensorboard"
-FILES = (RECORD, PROBLEM, CERTIFICATE, MODEL, EPISODES, REPLAY, SCORE, NARROWED, SAFE_LEARNING)
+_LOGS = (EPISODES, HISTORY, SCORE)
+FILES = (RECORD, PROBLEM, CERTIFICATE, MODEL, REPLAY, NARROWED, SAFE_LEARNING, *_LOGS)
 
 _LIBRARIES = ("safe-envs", "stable-baselines3", "sb3-contrib", "torch", "gymnasium", "numpy")
 

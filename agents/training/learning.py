@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import sys
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,9 +12,9 @@ from typing import Any
 import numpy as np
 
 import safe_envs
-from agents.training import episode_log
 from agents.training import folder as files
 from agents.training.discrete import action_table
+from agents.training.episode_log import EPISODES, HISTORY
 from agents.training.extras import require_extra
 from agents.training.interrupts import deferred_interrupt
 from agents.training.run import Run, load_run, save_progress, save_start, training_difference
@@ -24,6 +23,7 @@ from agents.training.settings import ENVS, STEPS, Settings, settings_from
 from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count, as_probability
 from shield.certification.certificate import Certificate, require_certificate_for
+from shield.core.work import is_watched
 
 
 class Interrupted(KeyboardInterrupt):
@@ -44,7 +44,7 @@ def train(
     seed: int = 0,
     folder: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    penalty: float | None = None,
+    penalty: float | str | None = None,
     observe_slack: bool | None = None,
     envs: int = ENVS,
     choices: int | None = None,
@@ -65,7 +65,8 @@ def train(
         seed: Fixes the whole run.
         folder: Where to keep the run; with None, nothing is written.
         overwrite: Replace a run that is in `folder`.
-        penalty: Taken off the reward, times the size of the shield's correction.
+        penalty: A number is taken off the reward, times the size of the shield's correction. The
+            default, "auto", is scaled to the rewards and tuned until the agent needs few.
         observe_slack: Show the shield's slack to the agent.
         envs: How many episodes run side by side.
         choices: For "maskable-ppo" and "dqn" on continuous inputs, the most discrete actions.
@@ -113,9 +114,7 @@ def start(
 
     path = None if folder is None else files.as_folder(folder)
     actions = action_table(problem, settings.choices) if settings.needs_table(problem) else None
-    run = Run(
-        settings, problem, certificate, episode_log.log_of([]), 0, 0.0, {}, path, actions, None
-    )
+    run = Run(settings, problem, certificate, EPISODES.log_of([]), 0, 0.0, {}, path, actions, None)
     if certificate is not None and settings.narrow_every:
         run = replace(run, safe_learning=SafeLearning.start(problem, certificate, settings))
     with models.isolated():
@@ -183,10 +182,11 @@ def _learn(run: Run, model: Any, progress: bool) -> Run:
     from agents.training import models
     from agents.training.recorder import Recorder
 
-    rows, versions = episode_log.rows_of(run.episodes), files.versions()
+    rows, versions = EPISODES.rows_of(run.episodes), files.versions()
+    history, envs = HISTORY.rows_of(run.history), model.get_env()
     model.num_timesteps = run.steps
-    learner = model.get_env().get_attr("shield")[0] if run.safe_learning else None
-    model.set_env(VecMonitor(model.get_env()))
+    learner = envs.get_attr("shield")[0] if run.safe_learning else None
+    model.set_env(VecMonitor(envs))
     began = time.thread_time()
 
     def checkpoint() -> Run:
@@ -194,7 +194,8 @@ def _learn(run: Run, model: Any, progress: bool) -> Run:
         saved = models.model_bytes(model)
         now = replace(
             run,
-            episodes=episode_log.log_of(rows),
+            episodes=EPISODES.log_of(rows),
+            history=HISTORY.log_of(history),
             steps=model.num_timesteps,
             seconds=round(run.seconds + time.thread_time() - began, 3),
             versions=versions,
@@ -210,7 +211,7 @@ def _learn(run: Run, model: Any, progress: bool) -> Run:
             checkpoint()
         logs = None if run.folder is None else str(run.folder / files.TENSORBOARD)
         model.set_logger(Logger(logs, [] if logs is None else [TensorBoardOutputFormat(logs)]))
-        recorder = Recorder(rows, run.settings.shielded, bar, checkpoint, pressed.is_set)
+        recorder = Recorder(rows, history, run.settings, bar, checkpoint, pressed.is_set)
         try:
             left = run.settings.steps - run.steps
             model.learn(left, recorder, log_interval=None, reset_num_timesteps=False)
@@ -227,7 +228,7 @@ def _learn(run: Run, model: Any, progress: bool) -> Run:
 
 def _progress_bar(run: Run, wanted: bool) -> Any:
     # Even a disabled bar would take a semaphore, which a killed worker leaks.
-    if not (wanted and sys.stderr is not None and sys.stderr.isatty()):
+    if not (wanted and is_watched()):
         return contextlib.nullcontext()
     from tqdm import tqdm
 

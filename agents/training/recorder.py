@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
-from agents.training.episode_log import Row, log_of
+from agents.training.episode_log import EPISODES, Row
+from agents.training.settings import Settings
 
 _STEPS_PER_ENTRY = 2048
 _SECONDS_PER_CHECKPOINT = 60.0
@@ -21,7 +22,8 @@ class Recorder(BaseCallback):
 
     Args:
         rows: The episodes so far.
-        shielded: Whether there is a shield to report on.
+        history: The stretches of steps so far.
+        settings: Of the run.
         bar: A tqdm bar, or None.
         checkpoint: Saves the run.
         stopped: Whether the user has asked to stop.
@@ -30,16 +32,19 @@ class Recorder(BaseCallback):
     def __init__(
         self,
         rows: list[Row],
-        shielded: bool,
+        history: list[Row],
+        settings: Settings,
         bar: Any,
         checkpoint: Callable[[], object],
         stopped: Callable[[], bool],
     ) -> None:
         super().__init__()
-        self._rows, self._shielded, self._bar = rows, shielded, bar
+        self._rows, self._shielded, self._bar = rows, settings.shielded, bar
+        self._history, self._tunes_penalty = history, settings.tunes_penalty
+        self._recent_reward, self._recent_interventions = 0.0, 0
         self._checkpoint, self._stopped = checkpoint, stopped
         self._reported = len(rows)
-        self._failures = int(np.count_nonzero(~log_of(rows)["success"]))
+        self._failures = int(np.count_nonzero(~EPISODES.log_of(rows)["success"]))
 
     def _on_training_start(self) -> None:
         count = self.training_env.num_envs
@@ -50,15 +55,21 @@ class Recorder(BaseCallback):
         self._last_checkpoint = time.monotonic()
 
     def _on_step(self) -> bool:
-        infos = self.locals["infos"]
-        self._returns += self.locals["rewards"]
+        infos, rewards = self.locals["infos"], self.locals["rewards"]
+        self._returns += rewards
+        self._recent_reward += float(rewards.sum())
         self._lengths += 1
         if self._shielded:
             # Returns leave the penalty out, so that they compare with a bare agent's.
-            self._returns += [info["shield"]["penalty"] for info in infos]
-            self._interventions += [info["shield"]["intervened"] for info in infos]
+            self._returns += (penalties := [info["shield"]["penalty"] for info in infos])
+            self._interventions += (replaced := [info["shield"]["intervened"] for info in infos])
+            self._recent_reward += sum(penalties)
+            self._recent_interventions += sum(replaced)
         for row in np.flatnonzero(self.locals["dones"]).tolist():
-            self._note_episode(row, infos[row])
+            # An episode that was cut short to stagger the envs has no outcome.
+            if "staggered" not in infos[row]:
+                self._note_episode(row, infos[row])
+            self._returns[row] = self._lengths[row] = self._interventions[row] = 0
         return not self._stopped()
 
     def _note_episode(self, row: int, info: dict[str, Any]) -> None:
@@ -75,7 +86,6 @@ class Recorder(BaseCallback):
             )
         )
         self._failures += not info["is_success"]
-        self._returns[row] = self._lengths[row] = self._interventions[row] = 0
 
     def _on_rollout_start(self) -> None:
         if time.monotonic() - self._last_checkpoint >= _SECONDS_PER_CHECKPOINT:
@@ -90,16 +100,28 @@ class Recorder(BaseCallback):
         if self.num_timesteps > self._last_entry:
             self._report()
 
+    def _note_stretch(self) -> None:
+        weight = self.training_env.weight if self._tunes_penalty else 0.0  # type: ignore[attr-defined]
+        length, reward = self.num_timesteps - self._last_entry, round(self._recent_reward, 6)
+        self._history.append(
+            (self.num_timesteps, reward, length, self._recent_interventions, weight)
+        )
+        self.logger.record("task/step_reward", reward / length)
+        if self._shielded:
+            self.logger.record("shield/intervention_rate", self._recent_interventions / length)
+        if self._tunes_penalty:
+            self.logger.record("shield/penalty_weight", weight)
+        self._recent_reward, self._recent_interventions = 0.0, 0
+
     def _report(self) -> None:
-        recent = log_of(self._rows[self._reported :])
+        self._note_stretch()
+        recent = EPISODES.log_of(self._rows[self._reported :])
         self._reported, self._last_entry = len(self._rows), self.num_timesteps
         self.logger.record("task/failures", self._failures)
         if len(recent["step"]):
             self.logger.record("task/return", recent["return"].mean())
             self.logger.record("task/failure_rate", 1 - recent["success"].mean())
             if self._shielded:
-                rate = recent["interventions"].sum() / recent["length"].sum()
-                self.logger.record("shield/intervention_rate", rate)
                 self.logger.record("shield/promise", recent["promise"].mean())
                 self.logger.record("shield/alarm_rate", recent["alarm"].mean())
         if self._bar is not None:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 import safe_envs
 import shield as shielding
 from agents.simulation.gymnasium_envs import is_gymnasiums, observations_of
-from agents.training import episode_log
 from agents.training import folder as files
 from agents.training.discrete import allowed_choices
 from agents.training.envs import training_envs
+from agents.training.episode_log import EPISODES, HISTORY
 from agents.training.extras import require_extra
 from agents.training.safe_learning import SafeLearning
 from agents.training.settings import Settings, settings_from
@@ -32,9 +32,6 @@ from shield.certification.certificate import Certificate
 from shield.runtime.shield import Shield
 from shield.wrappers.actions import masks_of
 from shield.wrappers.extras import slack_share
-
-if TYPE_CHECKING:
-    from agents.training.vec_env import NativeVecEnv
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +49,8 @@ class Run:
         versions: Of Python and the libraries, when it last trained.
         folder: Where it is kept, if anywhere.
         safe_learning: With `narrow_every`, what it has found out about its plant.
+        history: Step, reward, length, interventions and penalty_weight, for each stretch of about
+            2,048 steps. Runs from before it was kept have none.
     """
 
     settings: Settings
@@ -65,6 +64,7 @@ class Run:
     actions: Any  # The table of discrete actions, or None.
     _saved_model: bytes | None  # None until training starts.
     safe_learning: SafeLearning | None = None
+    history: dict[str, Any] = field(default_factory=lambda: HISTORY.log_of([]))
 
     @property
     def finished(self) -> bool:
@@ -160,11 +160,19 @@ class Run:
             models.fill(model, self._saved_model, str(Path(self.folder or "", files.MODEL)))
         return model
 
-    def _make_envs(self) -> NativeVecEnv:
+    def _make_envs(self) -> Any:
+        from agents.training.penalty import TunedPenalty
         from agents.training.vec_env import NativeVecEnv
 
         options = self.certificate, self.settings, self.actions, self.safe_learning
-        return NativeVecEnv(training_envs(self.problem, *options))
+        stagger = self.settings.stagger(self.problem)
+        envs = NativeVecEnv(training_envs(self.problem, *options), stagger=stagger)
+        if not self.settings.tunes_penalty:
+            return envs
+        tuned = TunedPenalty(envs)
+        if len(weights := self.history["penalty_weight"]):
+            tuned.weight = float(weights[-1])
+        return tuned
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "model"}
@@ -192,11 +200,12 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
         except (TypeError, ValueError) as error:
             raise InputError(str(error)) from None
     certificate = shielding.load(path / files.CERTIFICATE) if settings.shielded else None
+    history = path / files.HISTORY
     return Run(
         settings,
         problem,
         certificate,
-        episode_log.read_csv(path / files.EPISODES, steps),
+        EPISODES.read_csv(path / files.EPISODES, steps),
         steps,
         seconds,
         versions,
@@ -204,6 +213,7 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
         actions,
         files.read(path / files.MODEL),
         SafeLearning.load(path) if settings.narrow_every else None,
+        HISTORY.read_csv(history, steps) if os.path.exists(history) else HISTORY.log_of([]),
     )
 
 
@@ -219,7 +229,8 @@ def save_progress(run: Run, folder: Path, model: bytes, replay: bytes | None) ->
     with files.using(folder):
         (folder / files.SCORE).unlink(missing_ok=True)  # It scored the model before this one.
     files.write(folder / files.MODEL, model)
-    files.write(folder / files.EPISODES, episode_log.as_csv(run.episodes))
+    files.write(folder / files.EPISODES, EPISODES.as_csv(run.episodes))
+    files.write(folder / files.HISTORY, HISTORY.as_csv(run.history))
     if replay is not None:
         files.write(folder / files.REPLAY, replay)
     if run.safe_learning is not None:
@@ -233,7 +244,7 @@ def save_progress(run: Run, folder: Path, model: bytes, replay: bytes | None) ->
         "versions": run.versions,
         "actions": None if run.actions is None else run.actions.tolist(),
     }
-    files.write_record(folder, record, 2 if run.settings.has_one_plant else 1)
+    files.write_record(folder, record, run.settings.version)
 
 
 def with_functions(stored: Problem) -> Problem:

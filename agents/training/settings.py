@@ -13,7 +13,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.support.errors import InputError, as_count, as_floats, as_probability, unknown
 
 STEPS = 200_000
-PENALTY = 0.1  # Enough that agents stop leaning on the shield, at almost no cost in return.
+PENALTY = "auto"
 OBSERVE_SLACK = False
 MAX_SEED = 2**32 - 1
 MAX_CHOICES = 65_536
@@ -79,7 +79,7 @@ class Settings:
     probability: float | None
     steps: int
     seed: int
-    penalty: float
+    penalty: float | str  # "auto" is `TunedPenalty`.
     observe_slack: bool
     envs: int
     choices: int | None
@@ -101,6 +101,21 @@ class Settings:
     def shielded(self) -> bool:
         return self.probability is not None
 
+    @property
+    def tunes_penalty(self) -> bool:
+        return self.penalty == PENALTY
+
+    @property
+    def version(self) -> int:
+        """The oldest version of a run's record that can hold these settings."""
+        return 3 if self.tunes_penalty else 2 if self.has_one_plant else 1
+
+    def stagger(self, problem: Problem) -> int:
+        """For `NativeVecEnv`. A replay buffer, or a rollout of whole episodes, needs none."""
+        horizon = problem.task.horizon
+        is_long = horizon > self.hyperparameters.get("n_steps", horizon)
+        return horizon if self.tunes_penalty and is_long else 0
+
     def needs_table(self, problem: Problem) -> bool:
         """Whether the agent chooses among actions that are spread over continuous inputs."""
         return self.algorithm in _DISCRETE and not problem.is_discrete
@@ -116,7 +131,7 @@ def settings_from(
     probability: float | None = None,
     steps: int = STEPS,
     seed: int = 0,
-    penalty: float | None = None,
+    penalty: float | str | None = None,
     observe_slack: bool | None = None,
     envs: int = ENVS,
     choices: int | None = None,
@@ -162,7 +177,7 @@ def settings_from(
         as_probability(probability, "probability") if shielded else None,
         as_count(steps, "steps"),
         as_count(seed, "seed", least=0, most=MAX_SEED),
-        PENALTY * shielded if penalty is None else _non_negative(penalty, "penalty"),
+        _penalty(penalty, shielded),
         OBSERVE_SLACK and shielded if observe_slack is None else observe_slack,
         as_count(envs, "envs", most=65_536),
         None if choices is None else as_count(choices, "choices", least=2, most=MAX_CHOICES),
@@ -170,6 +185,14 @@ def settings_from(
         None if narrow_every is None else as_count(narrow_every, "narrow_every"),
         {k: as_floats(v, str(k)).tolist() for k, v in parameters.items()} if parameters else None,
     )
+
+
+def _penalty(given: Any, shielded: bool) -> float | str:
+    if given is None:
+        return PENALTY if shielded else 0.0
+    if isinstance(given, str) and given != PENALTY:
+        raise InputError(f"penalty must be a finite number or {PENALTY!r}, got {given!r}")
+    return given if isinstance(given, str) else _non_negative(given, "penalty")
 
 
 def _hyperparameters(

@@ -11,7 +11,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
 from safe_envs.support.arrays import Bools
-from safe_envs.support.errors import InputError
+from safe_envs.support.errors import InputError, as_count
 
 
 class NativeVecEnv(VecEnv):
@@ -22,15 +22,20 @@ class NativeVecEnv(VecEnv):
 
     Args:
         envs: Made with `autoreset_mode="SameStep"`, as stable-baselines3 resets that way.
+        stagger: Truncate the envs' first episodes at times spread over this many steps. Under a
+            shield no episode fails early, so all would else stay in step, and each short rollout
+            would show one moment of the task. `info["staggered"]` marks these ends.
     """
 
-    def __init__(self, envs: gym.vector.VectorEnv[Any, Any, Any]) -> None:
+    def __init__(self, envs: gym.vector.VectorEnv[Any, Any, Any], *, stagger: int = 0) -> None:
         if not isinstance(envs, gym.vector.VectorEnv):
             raise InputError(f"NativeVecEnv takes a vector env from gym.make_vec, got {envs!r}")
         if envs.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
             raise InputError('NativeVecEnv needs an env made with autoreset_mode="SameStep"')
         self.envs = envs
         self._actions: Any = None
+        self._stagger = as_count(stagger, "stagger", least=0)
+        self._steps_to_cut = np.zeros(envs.num_envs, dtype=np.int64)  # 0: none is to come.
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
@@ -42,6 +47,7 @@ class NativeVecEnv(VecEnv):
         observations, info = self.envs.reset(seed=self._seeds[0], options=self._options[0] or None)
         self._reset_seeds()
         self._reset_options()
+        self._steps_to_cut = np.arange(self.num_envs) * self._stagger // self.num_envs
         self.reset_infos = _by_env(info, np.ones(self.num_envs, dtype=np.bool_))
         return observations
 
@@ -60,7 +66,23 @@ class NativeVecEnv(VecEnv):
                 final["terminal_observation"] = info["final_obs"][row]
         for each, cut_short in zip(infos, (truncated & ~terminated).tolist(), strict=True):
             each["TimeLimit.truncated"] = cut_short
+        if self._steps_to_cut.any():
+            observations = self._cut_due_episodes(observations, dones, infos)
         return observations, rewards.astype(np.float32), dones, infos
+
+    def _cut_due_episodes(self, observations: Any, dones: Bools, infos: list[Any]) -> Any:
+        """Marks them in `dones` and `infos`, and returns the observations after their resets."""
+        due = (self._steps_to_cut == 1) & ~dones
+        self._steps_to_cut = np.maximum(self._steps_to_cut - 1, 0) * ~dones
+        if not due.any():
+            return observations
+        observations = observations.copy()
+        starts, info = self.envs.reset(options={"reset_mask": due.copy()})
+        for row, own in zip(np.flatnonzero(due).tolist(), _by_env(info, due), strict=True):
+            infos[row] |= {"TimeLimit.truncated": True, "staggered": True}
+            infos[row]["terminal_observation"] = observations[row].copy()
+            observations[row], dones[row], self.reset_infos[row] = starts[row], True, own
+        return observations
 
     def close(self) -> None:
         self.envs.close()

@@ -164,7 +164,8 @@ def test_a_run_is_never_overwritten_unasked(tmp_path):
         train("drone", certificate=ledge_certificate(), folder=tmp_path, overwrite=True)
     assert contents(tmp_path) == before
     train(ledge(), folder=tmp_path, overwrite=True, **short())
-    kept = {"run.json", "problem.npz", "model.zip", "episodes.csv", "tensorboard", "notes.txt"}
+    kept = {"run.json", "problem.npz", "model.zip", "episodes.csv", "history.csv"}
+    kept |= {"tensorboard", "notes.txt"}
     assert {path.name for path in tmp_path.iterdir()} == kept
     assert load_run(tmp_path).certificate is None
 
@@ -183,10 +184,11 @@ def test_a_folder_that_is_not_a_run_is_left_alone(tmp_path, name):
     [
         ("run.json", None, "not a run"),
         ("run.json", lambda data: data[:40], "not valid JSON"),
-        ("run.json", lambda data: data.replace(b'"version": 1', b'"version": 3'), "upgrade"),
+        ("run.json", lambda data: data.replace(b'"version": 3', b'"version": 4'), "upgrade"),
         ("run.json", lambda data: data.replace(b'"seconds"', b'"s"'), "'seconds' is missing"),
         ("run.json", lambda data: data.replace(b'"ppo"', b'"xyz"'), "unknown algorithm"),
         ("episodes.csv", lambda data: data + b"1,2\n", "episode log"),
+        ("history.csv", lambda data: data + b"1,2\n", "history"),
         ("model.zip", lambda data: data[:-100], "model.zip: damaged"),
         ("model.zip", lambda data: b"", "model.zip"),
         ("model.zip", None, "model.zip"),

@@ -56,7 +56,7 @@ def test_the_log_holds_the_plants_own_steps_across_resets(run):
 def test_a_resumed_run_goes_on_with_its_plant_its_log_and_its_shield(run):
     before, stored = run.safe_learning, load_run(run.folder).safe_learning
     assert stored.stages == before.stages
-    assert json.loads((run.folder / "run.json").read_text())["version"] == 2
+    assert json.loads((run.folder / "run.json").read_text())["version"] == 3
     after = resume(run.folder, steps=1024).safe_learning
     assert after.stages[: len(before.stages)] == before.stages
     assert np.array_equal(after.rows[: len(before.rows)], before.rows)

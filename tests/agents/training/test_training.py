@@ -86,7 +86,7 @@ def test_tensorboard_shows_failures_interventions_and_the_promise(tmp_path):
     last = {tag: events.Scalars(tag)[-1].value for tag in events.Tags()["scalars"]}
     assert last["task/failures"] == (~log["success"]).sum() > 0
     assert last["shield/promise"] == pytest.approx(0.3)
-    rate = log["interventions"].sum() / log["length"].sum()
+    rate = run.history["interventions"].sum() / run.steps
     assert last["shield/intervention_rate"] == pytest.approx(rate)
     assert {"rollout/success_rate", "rollout/ep_rew_mean", "train/loss"} <= last.keys()
 
