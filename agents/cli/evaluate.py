@@ -69,11 +69,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON in place of the tables")
 
 
-def _episodes(horizon: int) -> int:
-    """About 30,000 steps to a row, since a thousand long episodes in each would take an hour."""
-    return min(max(30_000 // horizon, 20), 1000)
-
-
 def run(arguments: argparse.Namespace) -> int:
     for path in arguments.output:
         suffix_of(path)
@@ -88,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.probability,
         arguments.scenarios,
         arguments.parameters,
-        _episodes(problem.task.horizon) if arguments.episodes is None else arguments.episodes,
+        arguments.episodes,
         arguments.seed,
     )
     evaluation = plan.carry_out(certificate_from(arguments))

@@ -45,7 +45,7 @@ def evaluate(
     probability: float = 0.95,
     scenarios: Sequence[str] | None = None,
     parameters: Sequence[str] | None = None,
-    episodes: int = 1000,
+    episodes: int | None = None,
     seed: int = 0,
 ) -> Evaluation:
     """Measure controllers, each bare and shielded, on the same random numbers.
@@ -60,11 +60,17 @@ def evaluate(
         scenarios: Any of "nominal", "worst-corner", "adversary", "parameter", "start" and
             "promise" (by default all). "sampled" is always run.
         parameters: What the "parameter" scenario varies; by default each one, or all at once.
-        episodes: For each row. Those of "promise" get half, of "parameter" and "start" a tenth.
+        episodes: For each row; by default 30,000 steps' worth, from 20 to 1,000. Those of
+            "promise" get half, of "parameter" and "start" a tenth.
         seed: Of the episodes.
     """
     options = (controllers, runs, probability, scenarios, parameters, episodes, seed)
     return Plan(safe_envs.load(problem), *options).carry_out(certificate)
+
+
+def default_episodes(problem: Problem) -> int:
+    """About 30,000 steps to a row, since a thousand long episodes in each would take an hour."""
+    return min(max(30_000 // problem.task.horizon, 20), 1000)
 
 
 @dataclass(frozen=True)
@@ -86,11 +92,12 @@ class Plan:
         probability: float,
         wanted: Sequence[str] | None,
         parameters: Sequence[str] | None,
-        episodes: int,
+        episodes: int | None,
         seed: int,
     ) -> None:
         self._problem = problem
         self._probability = as_probability(probability, "probability")
+        episodes = default_episodes(problem) if episodes is None else episodes
         self._episodes = as_count(episodes, "episodes", most=10**9)
         self._seed = as_count(seed, "seed", least=0)
         self._wanted = ["sampled", *as_list(list(SCENARIOS) if wanted is None else wanted)]

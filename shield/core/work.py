@@ -31,11 +31,18 @@ def time_limit(seconds: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, where a progress bar belongs."""
+    stream = sys.stderr
+    in_notebook = type(stream).__module__.startswith("ipykernel")
+    return in_notebook or (stream is not None and stream.isatty())
+
+
 def tracked(items: Collection[T], label: str) -> Iterator[T]:
-    """`items`, with a progress bar if they take a while and standard error is a terminal."""
+    """`items`, with a progress bar if they take a while and somebody may be watching."""
     with contextlib.ExitStack() as stack:
         shown = items
-        if sys.stderr is not None and sys.stderr.isatty():
+        if is_watched():
             from tqdm import tqdm
 
             shown = stack.enter_context(tqdm(items, desc=label, delay=0.5, leave=False))

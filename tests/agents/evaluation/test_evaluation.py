@@ -1,5 +1,7 @@
+import contextlib
 import csv
 import dataclasses
+import io
 import json
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 import agents
 import shield
 from agents.controllers.reference import NAMES, Certified
+from agents.evaluation.evaluate import default_episodes
 from agents.report.findings import SCENARIOS
 from safe_envs import InputError
 from safe_envs.benchmarks.catalogue import BUILT_IN, load
@@ -17,6 +20,24 @@ from tests.agents.toys import certified_walk, idle, walk
 def evaluated(**options):
     defaults = {"certificate": certified_walk(), "probability": 0.9, "episodes": 300}
     return agents.evaluate(options.pop("problem", walk()), **defaults | options)
+
+
+@pytest.mark.parametrize(("horizon", "episodes"), [(5, 1000), (100, 300), (2000, 20)])
+def test_long_episodes_are_fewer_by_default(horizon, episodes):
+    assert default_episodes(walk(horizon=horizon)) == episodes
+
+
+def test_a_notebook_shows_progress_and_the_default_size_is_used(monkeypatch):
+    labels, notebook = [], type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})
+    certified_walk()
+    monkeypatch.setattr("sys.stderr", notebook())
+    monkeypatch.setattr(
+        "tqdm.tqdm", lambda items, desc, **_: labels.append(desc) or contextlib.nullcontext(items)
+    )
+    monkeypatch.setattr("agents.evaluation.evaluate.default_episodes", lambda problem: 7)
+    found = evaluated(controllers=["random"], scenarios=[], episodes=None)
+    assert "evaluating" in labels
+    assert {row.episodes for row in found.rows} == {7}
 
 
 @pytest.fixture(scope="module")
