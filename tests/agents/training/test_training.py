@@ -81,7 +81,8 @@ def test_act_chooses_what_the_model_does_in_its_env(algorithm):
 
 
 def test_tensorboard_shows_failures_interventions_and_the_promise(tmp_path):
-    log = shielded(folder=tmp_path, probability=0.3, steps=1024).episodes
+    run = shielded(folder=tmp_path, probability=0.3, steps=1024)
+    log = run.episodes
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     last = {tag: events.Scalars(tag)[-1].value for tag in events.Tags()["scalars"]}
     assert last["task/failures"] == (~log["success"]).sum() > 0
