@@ -14,6 +14,7 @@ from pathlib import Path
 import psutil
 
 from scripts.measure import (
+    arch_comp,
     bounds,
     flowpipes,
     growth,
@@ -34,6 +35,7 @@ _SECTIONS = {
     "obstacles": plants.agents_among_obstacles,
     "gymnasium": gymnasium_envs.rows,
     "bounds": bounds.rows,
+    "arch": arch_comp.rows,
     "c": in_c.rows,
     "rivals": rivals.rows,
     "speed": speed.rows,
