@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import os
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Collection, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -56,23 +59,43 @@ def in_parallel(job: Callable[[int, int], object], count: int, chunk: int) -> No
 
     Numba's own thread pools are avoided: they break under fork, or when two callers overlap.
     """
-    deadline = _deadline.get()
+    deadline, waiting = _deadline.get(), deque(range(0, count, chunk))
 
-    def run(start: int) -> None:
-        _check(deadline)
-        job(start, min(start + chunk, count))
+    def work() -> None:
+        try:
+            while (start := _take(waiting)) is not None:
+                _check(deadline)
+                job(start, min(start + chunk, count))
+        finally:
+            waiting.clear()  # After an error, the other threads stop too.
 
-    starts = range(0, count, chunk)
-    threads = min(numba.config.NUMBA_NUM_THREADS, len(starts))  # type: ignore[attr-defined]
-    if threads <= 1:
-        for start in starts:
-            run(start)
-        return
-    pool = ThreadPoolExecutor(threads)
+    # The caller works too, so it never waits for a thread that is slow to start or is busy.
+    others = min(thread_count(), len(waiting)) - 1
+    helpers = [_pool(os.getpid(), thread_count()).submit(work) for _ in range(others)]
     try:
-        list(pool.map(run, starts))
+        work()
     finally:
-        pool.shutdown(cancel_futures=True)
+        started = [each for each in helpers if not each.cancel()]
+        wait(started)
+    for each in started:
+        each.result()
+
+
+def thread_count() -> int:
+    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """Kept, since a vector env asks at every step. A forked `process` inherits no threads."""
+    return ThreadPoolExecutor(threads - 1)
+
+
+def _take(waiting: deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def _check(deadline: float) -> None:
