@@ -17,7 +17,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import shield
-from agents.cli.demo import demonstrate, on_cart_pole
+from agents import evaluate
+from agents.cli.demo import on_cart_pole
 from agents.report import curves, maps, theme
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
@@ -25,7 +26,8 @@ _STEPS, _STEPS_TO_A_FRAME = 300, 2
 
 
 def draw_demo() -> None:
-    drone, pole = demonstrate(), on_cart_pole()
+    drone = evaluate("drone", controllers=["random"], scenarios=[], episodes=2000)
+    pole = on_cart_pole()
     figure = Figure(figsize=(11.5, 3.4), layout="constrained")
     bare, shielded, training = figure.subplots(
         1, 3, width_ratios=(1, 1, 0.85), gridspec_kw={"wspace": 0.06}

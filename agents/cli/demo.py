@@ -1,4 +1,4 @@
-"""Train PPO bare and shielded, on the drone and on CartPole-v1, and write a report."""
+"""Train PPO bare and shielded, on the robot and on CartPole-v1, and write a report."""
 
 from __future__ import annotations
 
@@ -16,10 +16,11 @@ from safe_envs.support.errors import InputError, as_count
 if TYPE_CHECKING:
     from agents.evaluation.results import Evaluation
 
-STEPS = 100_000
-EPISODES = 2000
+STEPS = 80_000
+EPISODES = 150
 _PROBABILITY = 0.95
 _CART_POLE_SHARE = 0.4  # Of the steps: it learns sooner.
+_CART_POLE_ENVS = 16  # Few, so that each gets through several of its long episodes.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the HTML report (default: %(default)s)",
     )
     for flag, default, meaning in (
-        ("--steps", STEPS, "of training, for each of the drone's two agents"),
+        ("--steps", STEPS, "of training, for each of the robot's two agents"),
         ("--episodes", EPISODES, "of evaluation, for each line of the table"),
         ("--seed", 0, "of all random draws"),
     ):
@@ -66,28 +67,32 @@ def demonstrate(steps: int = STEPS, episodes: int = EPISODES, seed: int = 0) -> 
     settings_from(steps=steps, seed=seed)
     as_count(episodes, "episodes")
     require_extra("rl")
-    options = {"controllers": ("certified", "random"), "episodes": episodes}
-    return _compared("drone", _PROBABILITY, steps, seed, **options)
+    options = {"controllers": ("certified", "random"), "scenarios": ["adversary"]}
+    training = {"steps": steps, "seed": seed}
+    return _compared("robot", _PROBABILITY, training, episodes=episodes, **options)
 
 
 def on_cart_pole(steps: int = STEPS, seed: int = 0) -> Evaluation:
-    own = math.ceil(_CART_POLE_SHARE * steps)
-    return _compared("CartPole-v1", 1.0, own, seed, controllers=(), scenarios=(), episodes=10)
+    training = {"steps": math.ceil(_CART_POLE_SHARE * steps), "seed": seed, "envs": _CART_POLE_ENVS}
+    return _compared("CartPole-v1", 1.0, training, controllers=(), scenarios=(), episodes=2)
 
 
-def _compared(name: str, probability: float, steps: int, seed: int, **options: Any) -> Evaluation:
+def _compared(
+    name: str, probability: float, training: dict[str, Any], **options: Any
+) -> Evaluation:
     import shield
     from agents.evaluation.evaluate import evaluate
     from agents.training import train
 
     _announce(f"certifying {name} (the first run also compiles the solver)")
+    seed = training["seed"]
     certificate = shield.certify(name, seed=seed)
     problem = certificate.problem
     shielding: dict[str, Any] = {"certificate": certificate, "probability": probability}
     _announce("training PPO bare")
-    bare = train(problem, steps=steps, seed=seed)
+    bare = train(problem, **training)
     _announce("training PPO under the shield")
-    shielded = train(problem, steps=steps, seed=seed, **shielding)
+    shielded = train(problem, **training, **shielding)
     _announce("evaluating")
     return evaluate(problem, runs=(bare, shielded), seed=seed, **shielding, **options)
 

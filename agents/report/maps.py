@@ -56,7 +56,9 @@ def slices_of(problem: Problem, certificate: Certificate) -> list[Heat]:
     axes = range(min(problem.system.state_dimension, _MOST_SLICED_AXES))
     views = list(itertools.combinations(axes, 2))[1:]
     views.sort(key=lambda view: heat_of(problem, certificate, view, _TRIAL_PIXELS).values.mean())
-    return [heat_of(problem, certificate, v, _SLICE_PIXELS) for v in sorted(views[:_MOST_SLICES])]
+    found = [heat_of(problem, certificate, v, _SLICE_PIXELS) for v in sorted(views[:_MOST_SLICES])]
+    # A slice of one colour says nothing, unless they all are.
+    return [each for each in found if np.ptp(np.percentile(each.values, [1, 99])) > 0.01] or found
 
 
 def draw_heat(panel: Axes, heat: Heat, *, scale: bool = False) -> None:

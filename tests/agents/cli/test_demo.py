@@ -12,7 +12,7 @@ from tests.agents.toys import certified_walk, walk
 
 def test_the_demo_prints_one_table_and_writes_the_report(tmp_path, monkeypatch, capsys, sharing):
     monkeypatch.chdir(tmp_path)
-    assert main(["demo", "--steps", "4000", "--episodes", "100"]) == 0
+    assert main(["demo", "--steps", "4000", "--episodes", "10"]) == 0
     output, errors = capsys.readouterr()
     _, table, notes = output.split("\n\n")
     lines = {tuple(line.split()[:2]): line.split()[2:] for line in table.splitlines()[1:]}
@@ -20,7 +20,7 @@ def test_the_demo_prints_one_table_and_writes_the_report(tmp_path, monkeypatch, 
     assert list(lines) == [(name, switch) for name in names for switch in ("off", "on")]
     assert all(lines[name, "on"][0] == "0.9500" <= lines[name, "on"][3][:-1] for name in names)
     assert float(lines["random", "off"][1]) < 0.8
-    assert int(lines["ppo-bare", "off"][-1]) > 50 > int(lines["ppo-p0.95", "on"][-1])
+    assert int(lines["ppo-bare", "off"][-1]) > 0 == int(lines["ppo-p0.95", "on"][-1])
     assert errors == ""
     assert [path.name for path in tmp_path.iterdir()] == ["safe-envs-demo.html"]
     page = (tmp_path / "safe-envs-demo.html").read_text(encoding="utf-8")

@@ -110,7 +110,7 @@ def test_interventions_by_step_count_only_running_episodes(evaluation):
 def test_a_plant_among_obstacles_gets_slices_and_its_plans(certified):
     certificate = certified("robot")
     slices = {heat.view: heat for heat in maps.slices_of(certificate.problem, certificate)}
-    assert list(slices) == [(0, 2), (0, 3), (1, 2), (1, 3), (2, 3)]
+    assert list(slices) == [(0, 2), (1, 3)]  # The others are of one colour.
     # At the wall, only a robot that moves away from it can be saved.
     assert slices[0, 2].values[[0, -1, 0, -1], [0, 0, -1, -1]].round().tolist() == [0, 1, 1, 0]
     snapshots = plans.snapshots_of(certificate, 0.95, 0)
