@@ -200,7 +200,9 @@ def shifts_of_outputs(program: Program, variable: int, turn: float) -> Floats:
         own = shifts[terms["slot"]]
         if operation.kind == SUM:
             shifts[slot] = terms["weight"] @ own
-        elif own.any() and not is_multiple(own[0], _TURNS.get(operation.kind, np.nan)):
+        elif operation.kind == WHERE and own[0] == 0 and own[1] == own[2]:
+            shifts[slot] = own[1]
+        elif not is_multiple(own, _TURNS.get(operation.kind, np.nan)).all():
             shifts[slot] = np.nan
     return np.asarray(shifts[program.outputs])
 

@@ -128,6 +128,40 @@ def test_a_set_may_cross_a_seam_only_if_the_formulas_repeat():
     assert not crosses(np.sin, obstacles=[Box([-3.1], [-3])])
 
 
+@pytest.mark.parametrize(
+    ("function", "repeats"),
+    [
+        (lambda v, angle: [v * angle, angle], False),
+        (lambda v, angle: [v * angle**2, angle], False),
+        (lambda v, angle: [v / (angle + 10), angle], False),
+        (lambda v, angle: [np.where(v > 0, angle, 0.0), angle], False),
+        (lambda v, angle: [np.where(v > 0, 0.0, angle), angle], False),
+        (lambda v, angle: [np.where(v > 0, angle, angle + 1), angle], False),
+        (lambda v, angle: [v, np.where(v > 0, angle, angle / 2)], False),
+        (lambda v, angle: [v * np.sin(angle), np.where(v > 0, angle, angle + v)], True),
+    ],
+)
+def test_an_angle_breaks_the_repetition_through_any_operand(function, repeats):
+    system = System.from_function(
+        lambda x, u: function(*x), 2, {}, about_zero(1), periodic={1: (-np.pi, np.pi)}
+    )
+    task = Task(1, about_zero(10, np.pi), about_zero(0.1, 0.1))
+    assert (
+        checker_for(Problem(system, Gaussian(np.zeros((2, 2))), task))[1].limits.repeats == repeats
+    )
+
+
+def test_a_product_with_an_angle_is_not_carried_across_the_seam():
+    # From 3.12 the angle goes to 3.15, which wraps to -3.13. The product is then negative.
+    system = System.from_function(
+        lambda x, u: [x[0] * x[1], x[1] + 0.03], 2, {}, about_zero(1), periodic={1: (-np.pi, np.pi)}
+    )
+    task = Task(2, Box([0, -np.pi], [20, np.pi]), Box([1, 3.08], [1, 3.12]))
+    checker = checker_for(Problem(system, Gaussian(np.zeros((2, 2))), task))[0]
+    assert not boxes_along(checker, [[1, 3.1, 0, 0]], [1, 3.1], [0, 0.02])[1]
+    assert boxes_along(checker, [[1, 3.0, 0, 0]], [1, 3.0], [0, 0.02])[1]
+
+
 def random_problem(rng):
     """Two states and an input, under a random tape with a constant and a switching parameter."""
     names, nodes = [name for name in OPERANDS if name != "constant"], []
