@@ -26,4 +26,5 @@ def wider_gaussian(samples: Floats, widening: float) -> Gaussian:
 
 
 def premise(count: int) -> str:
-    return f"the noise has no heavier tails than a Gaussian that is wider than all {count:,} seen"
+    """Lighter tails alone would prove nothing: a wide noise may carry a state to a goal."""
+    return f"the true noise does no more harm than a Gaussian that is wider than all {count:,} seen"

@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Any
 
-import numpy as np
-
 from safe_envs.model.boxes import Box
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_count, as_floats, require_shape
@@ -72,14 +70,20 @@ class Fit:
 
     def require_within(self, safe: Box) -> None:
         """Refuse a safe set that reaches beyond where the error was measured."""
-        low, high = self.region.low[: self.states], self.region.high[: self.states]
-        room = 1e-6 * (high - low)  # A polytope's box is rounded outwards.
-        beyond = (safe.low[: self.states] < low - room) | (safe.high[: self.states] > high + room)
-        for axis in np.flatnonzero(beyond):
-            raise InputError(
-                f"the model was measured only for {self.names[axis]!r} from {low[axis]:g} to "
-                f"{high[axis]:g}, and the safe set reaches further: fit again for this task"
-            )
+        self._require_within(safe, range(self.states), "the safe set")
+
+    def require_inputs_within(self, inputs: Box) -> None:
+        self._require_within(inputs, range(self.states, len(self.names)), "the input set")
+
+    def _require_within(self, box: Box, axes: range, what: str) -> None:
+        for axis, first, last in zip(axes, box.low, box.high, strict=False):
+            low, high = self.region.low[axis], self.region.high[axis]
+            room = 1e-6 * (high - low)  # A polytope's box is rounded outwards.
+            if first < low - room or last > high + room:
+                raise InputError(
+                    f"the model was measured only for {self.names[axis]!r} from {low:g} to "
+                    f"{high:g}, and {what} reaches further: fit again for this task"
+                )
 
     def table(self) -> list[list[str]]:
         """A header, and a row for each state and input."""

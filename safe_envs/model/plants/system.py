@@ -259,11 +259,13 @@ class System:
         return self.plant.step_tape(self.unchanging)
 
     def with_inputs(self, inputs: InputSet) -> System:
+        if self.fit:
+            self.fit.require_inputs_within(inputs.bounding_box)
         system = copy.copy(self)
         vars(system).update(inputs=inputs)
         return system
 
-    def with_fit(self, fit: Fit) -> System:
+    def with_fit(self, fit: Fit | None) -> System:
         system = copy.copy(self)
         vars(system).update(fit=fit)
         return system

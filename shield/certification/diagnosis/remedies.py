@@ -137,7 +137,7 @@ def _keener(request: Request, factor: float) -> Request:
 
 
 def _stronger(request: Request, factor: float) -> Request:
-    system = request.problem.system
+    system = request.problem.system.with_fit(None)  # An estimate may go beyond the data.
     return _with(request, system=system.with_inputs(_scaled(system.inputs, factor)))
 
 

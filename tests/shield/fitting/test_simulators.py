@@ -64,6 +64,9 @@ def test_a_fitted_system_cannot_be_taken_beyond_its_region(problem):
     with pytest.raises(InputError, match="measured only for 'x0' from -1 to 1"):
         replace(problem, task=replace(TASK, safe=Box([-1], [1.2])))
     assert replace(problem, task=replace(TASK, safe=Box([-0.5], [1]))).fit is problem.fit
+    with pytest.raises(InputError, match="measured only for 'u0' from -1 to 1"):
+        problem.system.with_inputs(Choices([-1, 1.5]))
+    assert problem.system.with_inputs(Box([-0.5], [1])).fit is problem.fit
 
 
 @pytest.mark.parametrize("horizon", [30, 100_000])
@@ -106,7 +109,7 @@ def test_noise_is_told_from_the_models_error():
     assert 0.011 <= found.noise.deviation[0] < 0.014
     assert found.fit.error_bound < 0.006
     assert_bounded(found, curved)
-    assert "no heavier tails" in found.fit.assumption
+    assert "no more harm than a Gaussian" in found.fit.assumption
     assert "with no assumed tail, it is 0.9" in str(found.fit)
 
 
