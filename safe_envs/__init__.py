@@ -6,6 +6,7 @@ from safe_envs.benchmarks import catalogue as _catalogue
 from safe_envs.benchmarks.catalogue import load
 from safe_envs.fitting import fit
 from safe_envs.model.choices import Choices
+from safe_envs.model.hazards import Hazards
 from safe_envs.model.log import Log
 from safe_envs.model.noise import Gaussian, Sampler, SampleTable
 from safe_envs.model.plants.system import System
@@ -21,6 +22,7 @@ __all__ = [
     "Box",
     "Choices",
     "Gaussian",
+    "Hazards",
     "InputError",
     "Log",
     "Part",

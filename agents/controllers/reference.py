@@ -10,7 +10,9 @@ import numpy as np
 import shield
 from agents.controllers.mpc import NominalMpc
 from agents.simulation.montecarlo import Controller, as_applied
+from safe_envs.envs.layouts import Layouts
 from safe_envs.model.choices import InputSet
+from safe_envs.model.hazards import Hazards
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Bools, Floats, Ints
@@ -100,18 +102,26 @@ class Certified:
         self.certificate = certificate
         self._own: shield.Shield | None = None
 
-    def __call__(self, states: Floats, steps: Ints, guard: shield.Shield | None = None) -> Floats:
+    def __call__(
+        self,
+        states: Floats,
+        steps: Ints,
+        guard: shield.Shield | None = None,
+        layouts: Layouts | None = None,
+    ) -> Floats:
         proof = self.certificate.proof
         problem = proof.problem  # With a sensor, a reading within a goal may not end the task.
         if not isinstance(proof, ValueProof):
-            return self._from_memory(states, steps, guard)
+            return self._from_memory(states, steps, guard, layouts.centres if layouts else None)
         inputs = np.tile(problem.system.inputs.centre, (len(states), 1))
         live = ~np.logical_or(*problem.task.outcome(states, steps))
         if live.any():
             inputs[live] = proof.best_controls(states[live], steps[live])
         return inputs
 
-    def _from_memory(self, states: Floats, steps: Ints, guard: shield.Shield | None) -> Floats:
+    def _from_memory(
+        self, states: Floats, steps: Ints, guard: shield.Shield | None, hazards: Floats | None
+    ) -> Floats:
         """The bound lives in a shield's memory: the one that is there, or else one of our own."""
         rows = _running(self.certificate.problem, states, steps)
         if guard is not None and guard.certificate is self.certificate:
@@ -119,8 +129,8 @@ class Certified:
         with warnings.catch_warnings(action="ignore", category=shield.GuaranteeWarning):
             if self._own is None or not steps.any():
                 self._own = shield.Shield(self.certificate, 1.0, false_alarm_rate=None)
-                self._own.reset(states)
-            return self._own.control(states, rows)
+                self._own.reset(states, hazards=hazards)
+            return self._own.control(states, rows, hazards=hazards)
 
 
 class Random:
@@ -151,18 +161,26 @@ class Riskiest:
         self._estimates = _Estimates(certificate) if certificate.proof.observer else None
         self._extremes = _extremes(certificate.problem.system.inputs)
 
-    def __call__(self, states: Floats, steps: Ints, guard: shield.Shield | None = None) -> Floats:
+    def __call__(
+        self,
+        states: Floats,
+        steps: Ints,
+        guard: shield.Shield | None = None,
+        layouts: Layouts | None = None,
+    ) -> Floats:
         problem, estimates, readings = self._certificate.proof.problem, self._estimates, states
         states = estimates.at(readings, steps, guard) if estimates else readings
         live = ~np.logical_or(*problem.task.outcome(states, steps))
         values = np.zeros((len(states), len(self._extremes)))
         if live.any():
             values[live] = self._values(states[live], steps[live])
+        if layouts and (hazards := problem.task.hazards):
+            values = self._nearest_hazards(hazards, states, layouts.centres)
         worst = self._extremes[values.argmin(axis=1)]
         if guard is None:
             return estimates.applying(worst) if estimates else np.asarray(worst)
         # An observer must know the inputs that were applied, as only the real shield's does.
-        best = self._safest(readings, steps, guard if estimates else None)
+        best = self._safest(readings, steps, guard if estimates or layouts else None, layouts)
         rows = _running(self._certificate.problem, readings, steps)
         near, far, least = best, worst, np.full(len(states), np.inf)
         for attempt in range(_BISECTIONS + 1):
@@ -176,6 +194,16 @@ class Riskiest:
             if not attempt and allowed[live].all():
                 break
         return best
+
+    def _nearest_hazards(self, hazards: Hazards, states: Floats, centres: Floats) -> Floats:
+        """How far from one each extreme leads, if it is held for some steps."""
+        system, count = self._certificate.problem.system, len(self._extremes)
+        moved, inputs = states.repeat(count, axis=0), np.tile(self._extremes, (len(states), 1))
+        for _ in range(system.state_dimension):
+            moved = system.plant.step(moved, inputs, system.nominal_coefficients)
+        return np.asarray(
+            hazards.distances(moved.reshape(len(states), count, -1), centres[:, None]).min(axis=2)
+        )
 
     def _values(self, states: Floats, steps: Ints) -> Floats:
         """Of each extreme: its Q or, for a proof that has none, the headroom where it leads."""

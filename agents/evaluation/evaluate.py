@@ -199,7 +199,8 @@ def _row(job: _Job, condition: Condition, outcomes: Outcomes, certificate: Certi
     shielded, count, bound = job.probability is not None, outcomes.episodes, None
     if shielded:
         bound = outcomes.promise
-    elif isinstance(job.controller, Certified):
+    elif isinstance(job.controller, Certified) and not certificate.problem.task.hazards:
+        # Among hazards only a shield makes a promise.
         certificate = job.controller.certificate
         bound = mean_bound(certificate.bound(outcomes.starts))
     low, high = outcomes.interval()

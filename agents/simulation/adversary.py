@@ -18,6 +18,7 @@ from shield.core.guard import Guard
 
 # Small enough to matter only between successors of equal bound.
 _TIE_BREAK = 1e-9
+_AMBUSH_STEPS = 8  # How far off a hazard waits, in steps of its own.
 
 
 class Adversary:
@@ -32,7 +33,8 @@ class Adversary:
     A constant parameter is picked once: in half of the episodes as the worst for the first step,
     and in the others at random among the same candidates.
 
-    It also makes a sensor err, once it has seen the noise: see `misread`.
+    It also makes a sensor err, once it has seen the noise: see `misread`. And it steers hazards
+    that move at the robot: see `_chase`.
     """
 
     def __init__(self, problem: Problem, certificate: Certificate) -> None:
@@ -51,7 +53,9 @@ class Adversary:
     ) -> None:
         """Set the coefficients and disturbances that the `running` rows meet on this step."""
         plant, steps = batch.problem.system.plant, batch.steps[running] + 1
-        worst = partial(self._worst, steps, guard, running.nonzero()[0])
+        centres = batch.layouts.centres[running] if batch.layouts else None
+        worst = partial(self._worst, steps, guard, running.nonzero()[0], centres)
+        _chase(batch)
         pairs = batch.states[running], inputs[running]
         # Sources that are not settled yet stand at the means of their options.
         means = [options.mean(axis=0) for options in self._factors]
@@ -103,6 +107,7 @@ class Adversary:
         steps: Ints,
         guard: Guard | None,
         episodes: Ints,
+        centres: Floats | None,
         options: Floats,
         allowed: Bools | bool = True,
     ) -> Ints:
@@ -117,9 +122,36 @@ class Adversary:
             headroom = proof.headroom(states, steps)
         else:
             headroom = guard.headroom(states, steps, episodes.repeat(count))
+        if (hazards := proof.problem.task.hazards) and centres is not None:
+            # A proof's headroom knows no layout, so the same measure is taken of the nearest hazard.
+            centres, unit = (
+                centres.repeat(count, axis=0),
+                proof.problem.domain.select(hazards.axes).radius.min(),
+            )
+            room = (hazards.distances(states, centres).min(axis=1) - hazards.radius) / unit
+            headroom = np.minimum(headroom, 0.5 + np.arctan(room) / np.pi)
+            failed = failed | hazards.harms(states, centres)
+            succeeded = succeeded & ~failed
         values = np.where(succeeded | failed, succeeded, headroom)
         scores = values - _TIE_BREAK * _closeness_to_failure(self._certificate.problem, states)
         return np.asarray(np.where(allowed, scores.reshape(rows, count), np.inf).argmin(axis=1))
+
+
+def _chase(batch: Episodes) -> None:
+    """Send moving hazards at the robot, at full speed.
+
+    A robot that is sat on just stays harmless. So in every other episode they stand off from one
+    that is, and rush in once it has set out.
+    """
+    layouts, hazards = batch.layouts, batch.problem.task.hazards
+    if not (layouts and hazards and hazards.harmless and hazards.speed):
+        return
+    places = batch.states[:, None, list(hazards.axes)]
+    waits = hazards.harmless.contains(batch.states) & (np.arange(len(places)) % 2 == 1)
+    ways = np.nan_to_num(layouts.centres - places, posinf=0, neginf=0)
+    ways /= np.linalg.norm(ways, axis=2, keepdims=True) + 1e-300
+    standoff = (hazards.radius + _AMBUSH_STEPS * hazards.speed) * waits[:, None, None]
+    layouts.targets[...], layouts.paces[...] = places + standoff * ways, hazards.speed
 
 
 class _Choice:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import math
 import os
 import warnings
@@ -29,6 +31,7 @@ __all__ = ["Controller", "Outcomes", "clopper_pearson", "contradicts", "mean_bou
 # (states, steps, the batch's shield or None) -> physical inputs. Rows that have ended are included.
 # Where the problem has a sensor, the states are its readings.
 # A controller that draws random numbers also has `restart(seed)`, which `simulate` calls first.
+# Among hazards, one that has an argument `layouts` is given the batch's `Layouts` by that name.
 Controller = Callable[[Floats, Ints, Any], Floats]
 
 _HUGE = 1e100
@@ -185,8 +188,11 @@ def _run(
     running, succeeded = np.ones(count, dtype=np.bool_), np.zeros(count, dtype=np.bool_)
     if adversary is not None:
         adversary.misread(batch, running)
+    hazards = batch.layouts.centres if batch.layouts else None  # They move in place.
+    if batch.layouts and "layouts" in inspect.signature(controller).parameters:
+        controller = functools.partial(controller, layouts=batch.layouts)  # type: ignore[call-arg]
     horizon, starts = problem.task.horizon, batch.readings.copy()
-    promises = np.zeros(count) if guard is None else np.array(guard.reset(starts))
+    promises = np.zeros(count) if guard is None else np.array(guard.reset(starts, hazards=hazards))
     lengths, interventions = np.zeros((2, count), dtype=np.int64)
     returns = np.zeros(count)
     paths = np.full((traced, horizon + 1, batch.states.shape[1]), np.nan)
@@ -197,6 +203,8 @@ def _run(
     for step in range(horizon):
         # A plant far outside its ranges may overflow, and controllers expect numbers.
         states = np.fmax(np.fmin(batch.readings, _HUGE), -_HUGE)
+        if guard is not None and hazards is not None:
+            guard.observe(states, hazards=hazards)
         inputs = _proposal(problem, controller(states.copy(), batch.steps.copy(), guard), running)
         if guard is not None:
             if step % -(-horizon // _EXPLAINED_STEPS) == 0 and (asked & running).any():
@@ -250,6 +258,8 @@ def _for_each_episode(problem: Problem, pins: Any, episodes: int) -> dict[str, A
     spread = {name: value for name, value in (pins or {}).items() if value is not None}
     for name in spread.keys() & {"state", "disturbance"}:
         spread[name] = per_row(spread[name], (episodes, system.state_dimension), name)
+    if "hazards" in spread and problem.task.hazards:
+        spread["hazards"] = problem.task.hazards.centres_from(spread["hazards"], (episodes,))
     if "parameters" in spread:
         if not isinstance(spread["parameters"], Mapping):
             raise InputError(f"parameters must map names to values, got {spread['parameters']!r}")

@@ -22,6 +22,7 @@ from agents.training.extras import require_extra
 from agents.training.safe_learning import SafeLearning
 from agents.training.settings import Settings, settings_from
 from safe_envs.benchmarks.catalogue import BUILT_IN, with_function
+from safe_envs.envs.layouts import Layouts
 from safe_envs.files.problem_record import load_problem, save_problem
 from safe_envs.model.matching import difference
 from safe_envs.model.problem import Problem
@@ -87,7 +88,13 @@ class Run:
         with models.isolated():
             return self.build_model(self.settings.seed)
 
-    def act(self, states: ArrayLike, steps: ArrayLike, shield: Shield | None = None) -> Floats:
+    def act(
+        self,
+        states: ArrayLike,
+        steps: ArrayLike,
+        shield: Shield | None = None,
+        layouts: Layouts | None = None,
+    ) -> Floats:
         """The agent's deterministic inputs for a batch, before any shield filters them.
 
         Args:
@@ -95,6 +102,7 @@ class Run:
             steps: The step, or one for each state.
             shield: The shield in force, which gives the slack and the masks to an agent that was
                 trained with them. Without one the slack is 0 and nothing is masked.
+            layouts: Among hazards, those of the batch, which `simulate` gives.
         """
         states, steps = self._read(states, steps)
         problem = self.problem
@@ -102,6 +110,13 @@ class Run:
             observations = observations_of(problem.name, states)
         else:
             observations = problem.observe(states, steps)
+        if layouts:
+            observations = np.hstack([observations, layouts.observe(states)])
+        elif problem.task.hazards:
+            raise InputError(
+                "this agent sees the hazards, which states do not tell: use simulate, or give an "
+                "env's observations to its model"
+            )
         if self.settings.observe_slack:
             slack = np.zeros(len(states)) if shield is None else slack_share(shield)
             observations = np.column_stack([observations, slack]).astype(np.float32)

@@ -16,7 +16,7 @@ from safe_envs.benchmarks.classic_control import GYMNASIUM_MODELS
 from safe_envs.benchmarks.curved import arm, following, segway
 from safe_envs.benchmarks.drone import drone, drone_spring
 from safe_envs.benchmarks.dubins import dubins
-from safe_envs.benchmarks.obstacles import hall, robot
+from safe_envs.benchmarks.obstacles import crowd, hall, hazards, robot
 from safe_envs.benchmarks.parking import parking
 from safe_envs.benchmarks.rooms import building, room
 from safe_envs.benchmarks.textbook import balance, cruise, lane, quadrotor
@@ -41,6 +41,8 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "segway": segway,
     "arm": arm,
     "following": following,
+    "hazards": hazards,
+    "crowd": crowd,
 }
 # The models of Gymnasium's envs load by their ids too, but are not registered as envs of ours.
 NAMED = BUILT_IN | {name: model.build for name, model in GYMNASIUM_MODELS.items()}

@@ -1,12 +1,14 @@
-"""Point masses that must reach a goal past obstacles."""
+"""Point masses that must reach a goal past obstacles, or keep clear of hazards."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from safe_envs.benchmarks.textbook import Range, about_zero, independent
+from safe_envs.model.hazards import Hazards
 from safe_envs.model.plants.system import System
 from safe_envs.model.problem import Problem
 from safe_envs.model.sets import Box
@@ -49,6 +51,23 @@ def robot(mass: Range = (0.85, 1.15)) -> Problem:
         name="robot",
         state_names=_names("xy"),
     )
+
+
+def hazards(mass: Range = (0.85, 1.15), count: int = 8) -> Problem:
+    """Visit goals for 500 steps of 0.1 s, among discs that are placed anew at each reset."""
+    return _among(Hazards(count, 0.7, (0, 1)), mass, "hazards")
+
+
+def crowd(mass: Range = (0.85, 1.15), count: int = 5) -> Problem:
+    """Visit goals for 500 steps of 0.1 s, among wandering discs that may be touched only at rest."""
+    still = _place(-np.inf, -np.inf, np.inf, np.inf, speed=0.15)
+    return _among(Hazards(count, 0.4, (0, 1), speed=0.05, harmless=still), mass, "crowd")
+
+
+def _among(discs: Hazards, mass: Range, name: str) -> Problem:
+    problem = robot(mass)
+    task = Task(500, problem.task.safe, problem.task.initial, hazards=discs)
+    return replace(problem, task=task, reference=None, name=name)
 
 
 def hall(mass: Range = (0.9, 1.1)) -> Problem:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import PolyCollection
-from matplotlib.patches import PathPatch, Polygon
+from matplotlib.patches import Ellipse, PathPatch, Polygon
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.spatial import ConvexHull, QhullError
 
+from safe_envs.envs.layouts import goal_radius
 from safe_envs.model.problem import Problem
 from safe_envs.model.region import Region, TaskSet, convex_cover
 from safe_envs.model.sets import Box, Inequalities, Polytope
@@ -30,6 +31,8 @@ def views_of(problem: Problem) -> list[View]:
     is_spatial = np.zeros(states, dtype=np.bool_)
     for obstacle in problem.task.obstacles:
         is_spatial |= _restricted(obstacle, domain)
+    if hazards := problem.task.hazards:
+        is_spatial[list(hazards.axes)] = True
     order = np.argsort(~is_spatial, kind="stable").tolist()
     first = 3 if is_spatial.sum() == 3 else 0
     pairs = [(order[a], order[a + 1 if a + 1 < states else a - 1]) for a in range(first, states, 2)]
@@ -138,6 +141,33 @@ def draw_funnel(panel: Any, boxes: Floats, view: View, first_step: int = 0) -> l
     panel.add_collection(shapes, autolim=False)
     line = panel.plot(*((low + high) / 2).T, color=FUNNEL, linewidth=1, label="plan and funnel")
     return [shapes, *line]
+
+
+def draw_layout(
+    panel: Any, problem: Problem, view: View, centres: Floats, goals: Floats
+) -> list[Any]:
+    """Hazards and discs to visit, if the view has their axes. Returns what was added."""
+    hazards, added = problem.task.hazards, list[Any]()
+    if hazards is None or not set(view) & set(hazards.axes):
+        return added
+    layers = [(centres, hazards.radius, OBSTACLE, "#a33a3a")]
+    layers += [(goals, goal_radius(problem), GOAL, "#1d7a35")]
+    for points, radius, face, edge in layers:
+        for centre in points[np.isfinite(points).all(axis=1)]:
+            # On an axis that is not theirs, they fill the picture.
+            middle, reach = problem.domain.centre.copy(), 1e3 * problem.domain.radius
+            middle[list(hazards.axes)], reach[list(hazards.axes)] = centre, radius
+            if len(view) == 3:
+                added += panel.plot(*middle[list(view)], "o", color=face, markersize=12)
+                continue
+            if len(middle) == 1:
+                ends = middle[0] - radius, middle[0] + radius
+                added.append(panel.axhspan(*ends, facecolor=face, edgecolor=edge))
+                continue
+            shape = Ellipse(tuple(middle[list(view)]), *2 * reach[list(view)])
+            shape.set(facecolor=face, edgecolor=edge, linewidth=1.3)
+            added.append(panel.add_patch(shape))
+    return added
 
 
 def _draw_in_space(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_envs.model.hazards import Hazards
 from safe_envs.model.plants.system import per_row
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints
@@ -25,6 +26,7 @@ class Draws(NamedTuple):
     starts: Floats
     noise: Floats
     errors: Floats  # Of the sensor, at the start and after each step; none without one.
+    layout_seeds: Ints
 
     def part(self, rows: slice) -> Draws:
         return Draws(*[each[rows] for each in self])
@@ -74,6 +76,7 @@ class EpisodeSampler:
             problem.task.initial.sample(rng, size),
             problem.noise.sample(rng, size * horizon).reshape(size, horizon, -1),
             self._errors(rng),
+            rng.integers(2**63, size=size) if problem.task.hazards else np.zeros(size, np.int64),
         )
 
     def _errors(self, rng: np.random.Generator) -> Floats:
@@ -84,15 +87,17 @@ class EpisodeSampler:
         return errors.reshape(size, -1, len(problem.readout.C))
 
 
-def read_pins(pins: Any, shape: tuple[int, ...]) -> dict[str, Any]:
+def read_pins(pins: Any, shape: tuple[int, ...], hazards: Hazards | None) -> dict[str, Any]:
     """A pin is one value, or one for each row of states of this shape."""
     if not isinstance(pins, Mapping):
         raise InputError(f"options must be a dict with any of {', '.join(_PINS)}")
-    pinned = {}
+    pinned, known = {}, (*_PINS, "hazards") if hazards else _PINS
     for name, value in pins.items():
-        if name not in _PINS:
-            raise unknown("option", name, _PINS)
-        if value is not None:
+        if name not in known:
+            raise unknown("option", name, known)
+        if hazards and name == "hazards" and value is not None:
+            pinned[name] = hazards.centres_from(value, shape[:1])
+        elif value is not None:
             pinned[name] = value if name == "parameters" else per_row(value, shape, name)
     return pinned
 
@@ -101,7 +106,7 @@ def with_pins(
     problem: Problem, draws: Draws, pinned: dict[str, Any], rows: Ints, batch_points: Floats
 ) -> tuple[Draws, Bools]:
     """The draws for `rows` of a batch as pinned, and whether each is still within the ranges."""
-    points, disturbances, starts, noise, errors = draws
+    points, disturbances, starts = draws[:3]
     system, in_range = problem.system, np.ones(len(rows), dtype=np.bool_)
     if "parameters" in pinned:
         everyone = batch_points.copy()
@@ -115,7 +120,7 @@ def with_pins(
         starts = system.wrap(pinned["state"][rows])
         if problem.readout and problem.needs_observer:
             in_range &= problem.readout.hides_no_more_than(problem.task.initial, starts)
-    return Draws(points, disturbances, starts, noise, errors), in_range
+    return Draws(points, disturbances, starts, *draws[3:]), in_range
 
 
 def merge_pins(fixed: Mapping[str, Any] | None, options: Any) -> Any:

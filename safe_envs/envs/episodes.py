@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_envs.envs.draws import EpisodeSampler, read_pins, with_pins
+from safe_envs.envs.layouts import Layouts
 from safe_envs.envs.rewards import RewardFunction, Tracking, checked_reward, own_rewards
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Bools, Floats, Ints, loop_order
@@ -54,7 +55,7 @@ class Episodes:
         self.in_range = np.ones(count, dtype=np.bool_)
         self._noise = np.zeros((count, horizon, states))
         self._decided = np.zeros(count, dtype=np.bool_)
-        self._rows = np.arange(count)
+        self._rows, self.layouts = np.arange(count), Layouts.of(problem, count)
         self._first_noise = horizon * self._rows
 
     def forget_draws(self) -> None:
@@ -70,10 +71,10 @@ class Episodes:
         """Begin new episodes in `rows`. A pin is one value, or one for each row of the batch."""
         rows = self._rows if rows is None else rows
         system = self.problem.system
-        pinned = read_pins(pins or {}, self.states.shape)
+        pinned = read_pins(pins or {}, self.states.shape, self.problem.task.hazards)
         draws = self._sampler.take(rng, len(rows))
         draws, in_range = with_pins(self.problem, draws, pinned, rows, self.points)
-        points, disturbances, starts, noise, errors = draws
+        points, disturbances, starts, noise, errors, layout_seeds = draws
         self.coefficients[rows] = system.plant.coefficients(points)
         self.points[rows], self.disturbances[rows] = points, disturbances
         self.states[rows], self.steps[rows] = starts, 0
@@ -81,6 +82,9 @@ class Episodes:
         self._decided[rows] = np.logical_or(
             *self.problem.task.outcome(np.asfortranarray(starts), 0)
         )
+        if self.layouts:
+            self.layouts.start(rows, layout_seeds, starts, pinned.get("hazards"))
+            self._decided[rows] |= self.layouts.harms(self.states)[rows]
         if self.problem.sensor is not None:
             self._errors[rows] = errors
             self.readings[rows] = self.problem.readings_of(starts, errors[:, 0])
@@ -106,6 +110,10 @@ class Episodes:
             errors = self._errors[self._rows, self.steps]
             self.readings[...] = self.problem.readings_of(self.states, errors)
         succeeded, failed = task.outcome(self.states, self.steps)
+        if self.layouts:
+            pay = self.layouts.advance(self.states, moving)
+            failed = failed | self.layouts.harms(self.states)
+            succeeded = succeeded & ~failed
         self._decided = succeeded | failed
         won = 0.0 if task.endless else succeeded
         if own is not None:
@@ -113,6 +121,8 @@ class Episodes:
         rewards = won - self.problem.running_cost(inputs) - failed
         if self._tracking is not None:
             rewards += self._tracking.of_batch(self.states, self.steps, succeeded)
+        if self.layouts:
+            rewards += pay
         return Step(rewards, succeeded, failed)
 
     def _own_rewards(self, function: RewardFunction, inputs: Floats, moved: Floats) -> Floats:
@@ -123,4 +133,5 @@ class Episodes:
         return rewards
 
     def observe(self) -> Any:
-        return self.problem.observe(self.readings, self.steps)
+        own = self.problem.observe(self.readings, self.steps)
+        return np.hstack([own, self.layouts.observe(self.states)]) if self.layouts else own

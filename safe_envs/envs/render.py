@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from safe_envs.envs.drawing import PATH, draw_funnel, draw_task, points_of, views_of
+from safe_envs.envs.drawing import PATH, draw_funnel, draw_layout, draw_task, points_of, views_of
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats
 
@@ -20,6 +20,7 @@ class Renderer:
 
     def __init__(self, problem: Problem, mode: str, fps: float) -> None:
         self._mode, self._fps, self._views = mode, fps, views_of(problem)
+        self._problem = problem
         if mode == "human":
             from matplotlib import pyplot
 
@@ -46,11 +47,18 @@ class Renderer:
         self._figure.set_layout_engine("none")
         self._moving: list[Any] = []
 
-    def draw(self, paths: Sequence[Sequence[Floats]], funnels: Sequence[Floats]) -> Any:
-        """Each path, and after its end the boxes of its funnel."""
+    def draw(
+        self,
+        paths: Sequence[Sequence[Floats]],
+        funnels: Sequence[Floats],
+        discs: Sequence[tuple[Floats, Floats]] = (),
+    ) -> Any:
+        """Each path, and after its end the boxes of its funnel; and each layout."""
         while self._moving:
             self._moving.pop().remove()
         for panel, view in zip(self._panels, self._views, strict=True):
+            for layout in discs:
+                self._moving += draw_layout(panel, self._problem, view, *layout)
             for path, funnel in zip(paths, funnels, strict=True):
                 if len(path):
                     points = points_of(np.array(path), view)

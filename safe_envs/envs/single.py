@@ -13,6 +13,7 @@ import numpy as np
 from safe_envs.benchmarks.catalogue import load
 from safe_envs.envs.draws import merge_pins
 from safe_envs.envs.episode import ActionMap, Episode
+from safe_envs.envs.layouts import observed_size
 from safe_envs.envs.rewards import RewardFunction
 from safe_envs.envs.trails import RENDER_METADATA, Trails
 from safe_envs.model.choices import Choices
@@ -47,6 +48,13 @@ class PlantEnv(gym.Env[Any, Any]):
     An endless task has no time left to observe, and no +1. It is `truncated` after each `horizon`
     steps; stepping on with no reset continues the same episode.
 
+    Hazards are drawn at each reset, clear of the start, unless the option `hazards` pins their
+    centres; `info["hazards"]` has them. If they may move they wander. With no goal and no
+    reference, the agent is paid to visit a disc, which is then drawn anew: 1 for reaching it, and 1
+    for each half-width of the domain that it comes nearer. `info` has its centre as `goal`, and
+    `goals_reached`. The observation ends with the disc and then the hazards, nearest first, as
+    seen from the state.
+
     Info: `cost` (1.0 on the step that fails), `input` (as applied), `state` (physical),
     `elapsed` (steps since the reset), `in_range` and, on the last step, `is_success`.
 
@@ -80,7 +88,7 @@ class PlantEnv(gym.Env[Any, Any]):
         # What has reached the env itself, which a shield checks whatever wrappers lie between.
         self.running, self.elapsed = False, 0
         self.last_input: list[float] = self.problem.system.inputs.centre.tolist()
-        self.trails = Trails(self.problem, render_mode, 1)
+        self.trails = Trails(self.problem, render_mode, 1, self._episode.layouts)
 
     @property
     def state(self) -> Floats:
@@ -91,6 +99,12 @@ class PlantEnv(gym.Env[Any, Any]):
     def reading(self) -> Floats:
         """The state as the sensor gave it, or the state itself if there is none."""
         return np.array(self._episode.reading)
+
+    @property
+    def hazards(self) -> Floats | None:
+        """A copy of their centres, or None if the task has no hazards."""
+        layouts = self._episode.layouts
+        return layouts.centres[0].copy() if layouts else None
 
     @property
     def in_range(self) -> bool:
@@ -140,6 +154,8 @@ class PlantEnv(gym.Env[Any, Any]):
         info["elapsed"], info["in_range"] = self.elapsed, episode.in_range
         if self.problem.sensor is not None:
             info["reading"] = self.reading
+        if episode.layouts:
+            info |= {name: rows[0] for name, rows in episode.layouts.info().items()}
         if self.render_mode is not None:
             steps = np.array([episode.steps])
             self.trails.extend([0], state[None], steps, self.metadata["render_fps"])
@@ -174,7 +190,8 @@ def spaces_of(problem: Problem) -> tuple[gym.spaces.Box, gym.Space[Any]]:
     """The observation space and the action space of one env."""
     limit = np.full(problem.reading_domain.dimension, OBSERVATION_LIMIT)
     sides = (-limit, limit) if problem.task.endless else (np.r_[-limit, 0], np.r_[limit, 1])
-    low, high = (side.astype(np.float32) for side in sides)
+    layout = np.full(observed_size(problem), OBSERVATION_LIMIT)
+    low, high = np.hstack([sides, [-layout, layout]]).astype(np.float32)
     if isinstance(problem.system.inputs, Choices):
         return gym.spaces.Box(low, high), gym.spaces.Discrete(len(problem.system.inputs.points))
     return gym.spaces.Box(low, high), gym.spaces.Box(-1, 1, (problem.system.input_dimension,))

@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from safe_envs.envs.layouts import Layouts
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats, Ints
 
@@ -17,8 +18,10 @@ RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "rend
 class Trails:
     """The states that each running episode has visited, and a renderer made on first use."""
 
-    def __init__(self, problem: Problem, mode: str | None, count: int) -> None:
-        self._problem, self._mode = problem, mode
+    def __init__(
+        self, problem: Problem, mode: str | None, count: int, layouts: Layouts | None
+    ) -> None:
+        self._problem, self._mode, self._layouts = problem, mode, layouts
         self._paths: list[list[Floats]] = [[] for _ in range(count)]
         self._renderer: Any = None
         self.funnel_of: Callable[[int], Floats] | None = None  # A shield around the env sets it.
@@ -39,12 +42,19 @@ class Trails:
             from safe_envs.envs.render import Renderer
 
             self._renderer = Renderer(self._problem, self._mode, fps)
-        funnels = [self._funnel(row) for row in range(len(self._paths))]
+        rows = range(len(self._paths))
+        funnels, discs = [self._funnel(row) for row in rows], [self._discs(row) for row in rows]
         if self._mode == "human":
-            return self._renderer.draw(self._paths, funnels)
-        return tuple(
-            self._renderer.draw([p], [f]) for p, f in zip(self._paths, funnels, strict=True)
-        )
+            return self._renderer.draw(self._paths, funnels, discs)
+        scenes = zip(self._paths, funnels, discs, strict=True)
+        return tuple(self._renderer.draw(*([each] for each in scene)) for scene in scenes)
+
+    def _discs(self, row: int) -> tuple[Floats, Floats]:
+        """The centres of the hazards, and of the disc to visit."""
+        layouts, none = self._layouts, np.empty((0, 0))
+        if layouts is None:
+            return none, none
+        return layouts.centres[row], none if layouts.goals is None else layouts.goals[[row]]
 
     def _funnel(self, row: int) -> Floats:
         # A window draws a reset before the shield has seen it.

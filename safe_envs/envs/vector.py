@@ -62,7 +62,7 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         self._started = False
         self._ended = np.zeros(self.num_envs, dtype=np.bool_)
         self._elapsed = np.zeros(self.num_envs, dtype=np.int64)
-        self.trails = Trails(self.problem, render_mode, self.num_envs)
+        self.trails = Trails(self.problem, render_mode, self.num_envs, self._episodes.layouts)
 
     @property
     def state(self) -> Floats:
@@ -153,7 +153,8 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
     def _state_info(self) -> dict[str, Any]:
         elapsed, in_range = self._elapsed.copy(), self._episodes.in_range.copy()
         sensed = {} if self.problem.sensor is None else {"reading": self.reading}
-        return {"state": self.state, "elapsed": elapsed, "in_range": in_range, **sensed}
+        layout = self._episodes.layouts.info() if self._episodes.layouts else {}
+        return {"state": self.state, "elapsed": elapsed, "in_range": in_range, **sensed, **layout}
 
     def _show(self, chosen: Bools) -> None:
         if self.render_mode is not None:

@@ -15,6 +15,7 @@ from safe_envs.files.formulas import excesses, function_of, function_of_state
 from safe_envs.files.problem_record import load_problem
 from safe_envs.files.toml_text import PATH_ADVICE, parse
 from safe_envs.model.choices import Choices, InputSet
+from safe_envs.model.hazards import Hazards
 from safe_envs.model.noise import Gaussian, Noise, SampleTable
 from safe_envs.model.plants.calling import traced
 from safe_envs.model.plants.system import System, discretised
@@ -36,7 +37,7 @@ _FORMULA_KEYS = ("next", "derivative", "parameters", "definitions", "periodic", 
 _SECTIONS = {
     "system": ("A", "B", "inputs", "offset", "disturbance", "dt", "constant", *_FORMULA_KEYS),
     "noise": ("covariance", "mean", "file", "columns", "decimal", "bound"),
-    "task": ("horizon", "safe", "initial", "goal", "obstacles", "hold_from", "endless"),
+    "task": ("horizon", "safe", "initial", "goal", "obstacles", "hold_from", "endless", "hazards"),
     "grid": ("low", "high", "cells"),
     "backup": ("input",),
 }
@@ -309,7 +310,17 @@ def _task(value: Any, states: int, formulas: _StateFormulas) -> Task:
     sets = [read(each, f"task.obstacles[{index}]", _set) for index, each in obstacles]
     with within("task"):
         ending = table.get("hold_from"), table.get("endless", False)
-        return Task(_whole(table["horizon"]), safe, initial, boxes, sets, *ending)
+        hazards = _hazards(table["hazards"], states) if "hazards" in table else None
+        return Task(_whole(table["horizon"]), safe, initial, boxes, sets, *ending, hazards)
+
+
+def _hazards(value: Any, states: int) -> Hazards:
+    required = ("count", "radius", "axes")
+    table = _table(value, "hazards", (*required, "speed", "harmless"), required)
+    harmless = _box(table["harmless"], "hazards.harmless", states) if "harmless" in table else None
+    radius, speed = (_numbers(table.get(key, 0), f"hazards.{key}") for key in ("radius", "speed"))
+    sizes: dict[str, Any] = {"radius": radius, "speed": speed}
+    return Hazards(_whole(table["count"]), axes=table["axes"], harmless=harmless, **sizes)
 
 
 def _sensor(value: Any, states: int) -> Box | Sensor:

@@ -11,6 +11,7 @@ from typing import Any
 
 from safe_envs.files.archive import read_archive, write_archive
 from safe_envs.model.choices import Choices
+from safe_envs.model.hazards import Hazards
 from safe_envs.model.noise import Noise
 from safe_envs.model.plants.fit import Fit
 from safe_envs.model.plants.formula import FormulaPlant
@@ -44,7 +45,7 @@ def version_of(problem: Problem) -> int:
     system = problem.system
     if system.plant.version > 2 or system.constant or problem.backup or problem.task.has_regions:
         return 3
-    if problem.task.endless or problem.needs_observer:
+    if problem.task.endless or problem.task.hazards or problem.needs_observer:
         return 3
     if system.fit:  # An earlier release would show its bounds as proven.
         return 3
@@ -104,6 +105,7 @@ def task_record(task: Task) -> Record:
         "obstacles": [box.record() for box in task.obstacles],
         **({} if task.hold_from is None else {"hold_from": task.hold_from}),
         **({"endless": True} if task.endless else {}),
+        **({"hazards": task.hazards.record()} if task.hazards else {}),
     }
 
 
@@ -121,6 +123,7 @@ def restore_problem(record: Record) -> Problem:
             [set_from_record(each) for each in task["obstacles"]],
             task.get("hold_from"),
             task.get("endless", False),
+            Hazards.from_record(task["hazards"]) if "hazards" in task else None,
         ),
         grid=None if record["grid"] is None else Box(**record["grid"]),
         cells=record["cells"],

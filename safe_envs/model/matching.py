@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from safe_envs.model.choices import InputSet
+from safe_envs.model.hazards import Hazards
 from safe_envs.model.problem import Problem
 from safe_envs.model.region import Region
 from safe_envs.model.sensor import Sensor
@@ -38,6 +39,7 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
         "safe set": _same_sets([first.task.safe], [second.task.safe]),
         "goal": _same_sets(first.task.goal, second.task.goal),
         "obstacles": _same_sets(first.task.obstacles, second.task.obstacles),
+        "hazards": _same_hazards(first.task.hazards, second.task.hazards),
     }
     optional = {
         "cost": first.cost == second.cost and _same_sets([first.reference], [second.reference]),
@@ -49,6 +51,13 @@ def difference(first: Problem, second: Problem, *, also: Sequence[str] = ()) -> 
     also = [*also, "start box"] if first.needs_observer else also
     checks |= {name: optional[name] for name in also}
     return next((name for name, same in checks.items() if not same), None)
+
+
+def _same_hazards(first: Hazards | None, second: Hazards | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    numbers = [(each.count, each.radius, each.axes, each.speed) for each in (first, second)]
+    return numbers[0] == numbers[1] and _same_sets([first.harmless], [second.harmless])
 
 
 def _same_sets(first: Sequence[_Set], second: Sequence[_Set]) -> bool:

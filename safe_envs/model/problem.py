@@ -137,6 +137,7 @@ class Problem:
         object.__setattr__(self, "partitions", tuple(self.partitions))
         self._check_parts()
         self._check_readings()
+        self._check_hazards()
         object.__setattr__(self, "backup", self.backup_tapes)
         if not (self.domain.low < self.domain.high).all():
             raise InputError("grid must be a Box with some width on every axis")
@@ -173,6 +174,24 @@ class Problem:
         if len(names) != inputs or not all(isinstance(each, str) for each in names):
             raise InputError(f"input_names must be a list of {inputs} texts")
         object.__setattr__(self, "input_names", names)
+
+    def _check_hazards(self) -> None:
+        if (hazards := self.task.hazards) is None:
+            return
+        if self.sensor is not None:
+            raise InputError(
+                "hazards need the state itself, and the problem has a sensor: contact could not "
+                "be told from a reading. State those that stay put as obstacles"
+            )
+        harmless = hazards.harmless
+        for axis, _, _ in self.system.periods:
+            if axis in hazards.axes or (
+                harmless and np.isfinite([harmless.low[axis], harmless.high[axis]]).any()
+            ):
+                raise InputError(
+                    f"{self.state_names[axis]} is periodic, so neither the hazards' axes nor their "
+                    "harmless box may use it"
+                )
 
     def _check_parts(self) -> None:
         object.__setattr__(self, "parts", tuple(self.parts))

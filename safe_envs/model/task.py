@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from safe_envs.model.hazards import Hazards
 from safe_envs.model.region import Region, TaskSet, convex_cover
 from safe_envs.model.sets import Box, ConvexSet, require_box, require_set
 from safe_envs.support.arrays import Bools, Floats, Ints
@@ -43,6 +44,8 @@ class Task:
             step from this one to the horizon, and safe throughout.
         endless: Stay safe with no end. A bound is then for each stretch of `horizon` steps, and
             `outcome` judges one stretch.
+        hazards: Balls whose centres are given at run time. `outcome` and `is_safe` know no layout,
+            and leave them to `Hazards.harms`.
     """
 
     horizon: int
@@ -52,6 +55,7 @@ class Task:
     obstacles: Sequence[TaskSet] = ()
     hold_from: int | None = None
     endless: bool = False
+    hazards: Hazards | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", as_count(self.horizon, "horizon", most=MAX_HORIZON))
@@ -88,6 +92,10 @@ class Task:
         object.__setattr__(self, "endless", bool(self.endless))
         if self.endless and self.goal:
             raise InputError("an endless task has no goal: to stay in a box, make it the safe set")
+        if self.hazards is not None:
+            if not isinstance(self.hazards, Hazards):
+                raise InputError(f"hazards must be a Hazards, got {type(self.hazards).__name__}")
+            self.hazards.require_states(self.safe.dimension)
 
     @property
     def ends_at_goal(self) -> bool:

@@ -81,6 +81,11 @@ class Certificate(storage.Contents):
             noise += f"; {narrowing.assumption}, for a confidence of {self.confidence:.10g} in all"
         if self.robust and (sensor := self.problem.readout):
             noise = f"{sensor.assumption}, and {noise}"
+        if hazards := self.problem.task.hazards:
+            noise += (
+                f"; {hazards.assumption}. The certificate's own bounds are with no hazard present: "
+                "a shield makes each promise at reset, from the layout at hand"
+            )
         if self.robust:
             return f"parameters and disturbance stay within their stated ranges, and {noise}"
         return (

@@ -31,6 +31,7 @@ class Batch(NamedTuple):
     before: Floats  # The last step's [x, u, 1].
     unwatched: Bools  # The monitor has yet to see where that step led.
     relief: Floats  # With an observer: how far its error is known to be below the tables' bound.
+    hazards: Floats  # (rows, count, axes): their centres now. An absent one's is infinite.
 
     @classmethod
     def of(cls, problem: Problem, count: int) -> Batch:
@@ -39,7 +40,10 @@ class Batch(NamedTuple):
         mask, pending, changed, ended, unwatched = np.zeros((5, count), dtype=np.bool_)
         steps, before = np.zeros(count, dtype=np.int64), np.ones((count, n + m + 1))
         flags, relief = (pending, changed), np.zeros((count, n * (problem.sensor is not None)))
-        return cls(x, u, mask, states, inputs, *flags, steps, ended, before, unwatched, relief)
+        hazards = problem.task.hazards
+        centres = np.full((count, *(hazards.shape if hazards else (0, 0))), np.inf)
+        progress = steps, ended, before, unwatched
+        return cls(x, u, mask, states, inputs, *flags, *progress, relief, centres)
 
     @classmethod
     def at(cls, problem: Problem, states: Floats, steps: Ints | int) -> Batch:

@@ -41,6 +41,7 @@ class Method(ABC):
     takes_formulas = False  # If not, it is given a formula plant's linear cover.
     takes_regions = False
     takes_endless = False
+    takes_hazards = False
     takes_sensors = False  # If not, it is given the problem `as_seen`, which may have no sensor.
     uses_hull = False  # Whether its requests need a `hull`.
     can_estimate = False  # Whether it has `would_reach`.
@@ -61,6 +62,10 @@ class Method(ABC):
             return f"the {self.name} method takes boxes and polytopes, and the task has a Region"
         if problem.task.endless and not self.takes_endless:
             return f"the {self.name} method needs a task that ends, and this one is endless"
+        if problem.task.hazards and not self.takes_hazards:
+            return (
+                f"the {self.name} method needs obstacles that are fixed, and the task has hazards"
+            )
         if problem.needs_observer and not self.takes_sensors:
             return (
                 f"the {self.name} method has no observer, so it needs readings of every state "

@@ -18,6 +18,10 @@ def inequality(problem: Problem, normal: Floats, offset: float) -> str:
     return f"{terms.replace('+ -', '- ')} <= {offset:.3g}"
 
 
+def clear_of_hazard(index: int) -> str:
+    return f"clear of hazard {index}"
+
+
 def outside_obstacle(index: int) -> str:
     return f"outside obstacle {index}"
 

@@ -84,7 +84,7 @@ def _funnel_in(certificate: Certificate) -> FunnelProof:
             f'is {certificate.method}: certify with method="funnel" (--method funnel), or run '
             "shield.Shield in Python"
         )
-    if getattr(proof.problem.task, "hazards", None):
+    if proof.problem.task.hazards:
         raise InputError(
             "the C takes no hazards: state those that stay put as obstacles, or run shield.Shield "
             "in Python"

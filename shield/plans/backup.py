@@ -9,10 +9,10 @@ import numpy as np
 from safe_envs.support.arrays import Floats, Ints
 
 NO_PLAN = -1
-NO_REST = -1
+NO_REST, FREE_REST = -1, -2  # A free rest is in no table: the check works its ball out.
 
 # What a check says of one lag of a plan. A verdict from 0 up rejects it, and is the broken limit.
-GO_ON, ACCEPT, ACCEPT_AT_REST, MISSES_GOAL, NO_END = -1, -2, -3, -4, -5
+GO_ON, ACCEPT, ACCEPT_AT_REST, MISSES_GOAL, NO_END, MEETS_HAZARD = -1, -2, -3, -4, -5, -6
 
 # Why a plan is wanted: there is none yet, for the agent's input, or for an input in its place.
 START, PROPOSAL, CORRECTION = range(3)
@@ -25,13 +25,14 @@ class Query(NamedTuple):
     first_input: Floats  # Empty if the plan may choose it.
     purpose: int
     relief: Floats  # As `Batch.relief`.
+    hazards: Floats  # Their centres at lag 0. No rows if there are none.
 
 
 class Found(NamedTuple):
     """What a search found. The plan itself is in its scratch space."""
 
     last: int  # The plan's last lag, or NO_PLAN.
-    rest: int  # The resting set that it ends in, or NO_REST.
+    rest: int  # The resting set that it ends in, FREE_REST or NO_REST.
     controller: int  # The backup controller to try first next time.
 
 

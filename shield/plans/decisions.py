@@ -8,6 +8,7 @@ from safe_envs.support.arrays import Floats, Ints
 from shield.core.batch import Batch
 from shield.core.compiled import inner
 from shield.plans.backup import CORRECTION, NO_PLAN, PROPOSAL, START, BackupPlans, Found, Query
+from shield.plans.hazards import present
 
 # SEARCH: keep a plan from each state, with any first input.
 # FOLLOW: write the kept plans' inputs.
@@ -45,7 +46,8 @@ def run(planner: Any, scratch: Any, kept: BackupPlans, batch: Batch, rows: Ints,
 @inner
 def _query(kept: BackupPlans, batch: Batch, row: int, first_input: Floats, purpose: int) -> Query:
     state, step, rung = batch.states[row], batch.steps[row], kept.rung[row]
-    return Query(state, step, rung, first_input, purpose, batch.relief[row])
+    hazards = present(batch.hazards[row])
+    return Query(state, step, rung, first_input, purpose, batch.relief[row], hazards)
 
 
 @inner
@@ -74,7 +76,8 @@ def _correct(planner: Any, scratch: Any, kept: BackupPlans, row: int, refused: Q
     """Bisect the line from the kept plan's input to the refused one, which the result replaces."""
     fallback, proposal, tried = scratch.spare[0], scratch.spare[1], scratch.spare[2]
     inputs = refused.first_input
-    query = Query(refused.state, refused.step, refused.rung, tried, CORRECTION, refused.relief)
+    state, step, rung, _, _, relief, hazards = refused
+    query = Query(state, step, rung, tried, CORRECTION, relief, hazards)
     _copy(inputs, proposal)
     _copy(fallback, inputs)
     passes, fails = 0.0, 1.0

@@ -67,9 +67,10 @@ class PlanGuard(Guard):
         return batch.inputs[rows]
 
     def afresh(
-        self, states: Floats, steps: Ints, inputs: Floats, probability: float
+        self, states: Floats, steps: Ints, inputs: Floats, probability: float, hazards: Floats
     ) -> tuple[Bools, Floats]:
         proof, batch = self._proof, Batch.at(self._proof.problem, states, steps)
+        batch.hazards[...] = hazards
         kept = BackupPlans.empty(len(states), *proof.planner.plan_shape)
         found = proof.search(batch, np.arange(len(states)), kept) > 0
         # A plan at any rung will do to fall back on, but the agent may not push on to lower ones.

@@ -14,7 +14,7 @@ from shield.core.request import Request
 
 
 class PlanMethod(Method):
-    is_automatic = can_estimate = uses_hull = True
+    is_automatic = can_estimate = uses_hull = takes_hazards = True
 
     def default_samples(self, noise: Noise) -> int:
         return 0 if noise.gaussian else super().default_samples(noise)

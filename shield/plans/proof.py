@@ -152,4 +152,13 @@ class PlanProof(Proof):
             "rungs": self.bounds.tolist(),
             "start_boxes": len(self.planner.starts.rests),
             "mean_is_estimate": True,
+            **({"layouts_promised": self._layouts_promised()} if self.problem.task.hazards else {}),
         }
+
+    def _layouts_promised(self) -> list[float]:
+        """For each rung, the share of drawn starts and layouts whose bound reaches it."""
+        task, rng = self.problem.task, np.random.default_rng(0)
+        assert task.hazards
+        batch = Batch.at(self.problem, task.initial.sample(rng, self.mean_points // 2), 0)
+        batch.hazards[...] = task.hazards.sample(rng, self.problem.domain, batch.states)
+        return [float(each) for each in (self._searched(batch)[0] >= self.bounds[:, None]).mean(1)]

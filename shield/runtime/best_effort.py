@@ -21,7 +21,13 @@ class BestEffort:
         self._certificate, self._probability = certificate, probability
 
     def inputs(
-        self, guard: Guard, states: Floats, steps: Ints, proposals: Floats, has_succeeded: Bools
+        self,
+        guard: Guard,
+        states: Floats,
+        steps: Ints,
+        proposals: Floats,
+        has_succeeded: Bools,
+        hazards: Floats,
     ) -> Floats:
         """An admissible input for each state: its proposal, if that passes. Nothing moves."""
         proof, chosen = self._certificate.proof, proposals.copy()
@@ -33,11 +39,13 @@ class BestEffort:
             rows = np.flatnonzero(is_open & ~(is_over | (has_succeeded & task.ends_at_goal)))
             if len(rows):
                 found, inputs = guard.afresh(
-                    states[rows], clock[rows], proposals[rows], self._probability
+                    states[rows], clock[rows], proposals[rows], self._probability, hazards[rows]
                 )
                 chosen[rows[found]], is_open[rows[found]] = inputs[found], False
         if is_open.any():
-            chosen[is_open] = self.rescue.inputs(states[is_open], proposals[is_open])
+            chosen[is_open] = self.rescue.inputs(
+                states[is_open], proposals[is_open], hazards[is_open]
+            )
         return chosen
 
     @cached_property

@@ -52,13 +52,15 @@ def of_inadmissible(problem: Problem, inputs: Floats) -> Explanation:
 
 
 def by_rollouts(
-    problem: Problem, rescue: Rescue, states: Floats, steps: Ints, inputs: Floats
+    problem: Problem, rescue: Rescue, states: Floats, steps: Ints, inputs: Floats, hazards: Floats
 ) -> list[Explanation]:
     """For refusals that the proof does not explain itself. A step of -1 has no deadline."""
     task, found = problem.task, []
     if not rescue.limits.names:
         return [Explanation(False, "within the certified region", 1)] * len(states)
-    for step, limit, ahead, depth in zip(steps, *rescue.tightest(states, inputs), strict=True):
+    for step, limit, ahead, depth in zip(
+        steps, *rescue.tightest(states, inputs, hazards), strict=True
+    ):
         if task.goal and depth < 0 <= step:
             deadline = task.horizon if task.hold_from is None else task.hold_from
             found.append(Explanation(False, goal_limit(problem), max(deadline - int(step), 1)))

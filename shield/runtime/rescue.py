@@ -44,33 +44,40 @@ class Rescue:
         self._offsets[-2:] = system.inputs.bounding_box.low, system.inputs.bounding_box.high
         self._count = len(gains) + len(problem.backup_tapes)
 
-    def inputs(self, states: Floats, proposals: Floats) -> Floats:
+    def inputs(self, states: Floats, proposals: Floats, hazards: Floats) -> Floats:
         """Each proposal if it does no worse than the policies, and else the best one's input."""
-        return np.concatenate([self._chosen(states[s], proposals[s]) for s in self._spans(states)])
+        return np.concatenate(
+            [self._chosen(states[s], proposals[s], hazards[s]) for s in self._spans(states)]
+        )
 
-    def _chosen(self, states: Floats, proposals: Floats) -> Floats:
+    def _chosen(self, states: Floats, proposals: Floats, hazards: Floats) -> Floats:
         inputs, rows = self._problem.system.inputs, np.arange(len(states))
         own = self._policies(np.tile(states, (self._count, 1, 1)))
         own = inputs.nearest(own.reshape(-1, own.shape[2])).reshape(own.shape)
         first = np.concatenate([np.broadcast_to(proposals, own.shape), own], axis=1)
-        proposed, costs = np.split(self._costs(self._paths(np.vstack([states] * 2), first)), 2, 1)
+        paths = self._paths(np.vstack([states] * 2), first)
+        proposed, costs = np.split(self._costs(paths, np.vstack([hazards] * 2)), 2, 1)
         enough = costs.min(axis=0) * (1 + 1e-9)
         moves = (np.abs(own - proposals) / (inputs.bounding_box.radius + 1e-300)).sum(axis=2)
         best = np.where(costs <= enough, moves, np.inf).argmin(axis=0)
         return np.where((proposed.min(axis=0) <= enough)[:, None], proposals, own[best, rows])
 
-    def tightest(self, states: Floats, proposals: Floats) -> tuple[Ints, Ints, Floats]:
+    def tightest(
+        self, states: Floats, proposals: Floats, hazards: Floats
+    ) -> tuple[Ints, Ints, Floats]:
         """On the best rollout after each proposal: the first limit that it breaks or else the one
         that it comes nearest to, how many steps ahead, and how far that is into its cushion."""
-        found = [self._tightest(states[s], proposals[s]) for s in self._spans(states)]
+        found = [self._tightest(states[s], proposals[s], hazards[s]) for s in self._spans(states)]
         limits, ahead, depths = map(np.concatenate, zip(*found, strict=True))
         return limits, ahead, depths
 
-    def _tightest(self, states: Floats, proposals: Floats) -> tuple[Ints, Ints, Floats]:
+    def _tightest(
+        self, states: Floats, proposals: Floats, hazards: Floats
+    ) -> tuple[Ints, Ints, Floats]:
         rows = np.arange(len(states))
         paths = self._paths(states, np.tile(proposals, (self._count, 1, 1)))
-        path = paths[:, self._costs(paths, pressure=1e-9).argmin(axis=0), rows]
-        excess = np.concatenate([each for _, each in self.limits.excesses(path)], axis=2)
+        path = paths[:, self._costs(paths, hazards, pressure=1e-9).argmin(axis=0), rows]
+        excess = np.concatenate([each for _, each in self.limits.excesses(path, hazards)], axis=2)
         depths = excess + self.limits.cushions
         is_broken = (excess > 0).any(axis=2)
         when = np.where(is_broken.any(0), is_broken.argmax(0), depths.max(axis=2).argmax(axis=0))
@@ -105,10 +112,10 @@ class Rescue:
             inputs = self._policies(paths[index])
         return paths
 
-    def _costs(self, paths: Floats, pressure: float = 0.0) -> Floats:
+    def _costs(self, paths: Floats, hazards: Floats, pressure: float = 0.0) -> Floats:
         """Of each rollout. With `pressure`, nearness to the limits breaks ties."""
         total = np.zeros(paths.shape[1:3])
-        for limits, excess in self.limits.excesses(paths):
+        for limits, excess in self.limits.excesses(paths, hazards):
             depth = excess + self.limits.cushions[limits]
             costs = _BREACH_PRICE * np.maximum(excess, 0.0) + np.square(np.maximum(depth, 0.0))
             total += costs.sum(axis=(0, 3)) + pressure * depth.max(axis=(0, 3), initial=-1e3)

@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import gymnasium as gym
@@ -45,8 +46,15 @@ class Adapter(ABC):
     steps = 0
     _meter: Any  # Has `elapsed` and `last_input`, as they are at the unwrapped env.
 
-    def __init__(self, env: gym.Env[Any, Any], shield: Shield, reader: StateReader | None) -> None:
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        shield: Shield,
+        reader: StateReader | None,
+        hazards: StateReader | None,
+    ) -> None:
         self._env, self._shield, self._reader = env, shield, reader
+        self._read_hazards = hazards
         self._unwrapped: Any = env.unwrapped
         self._problem = shield.certificate.problem
         self.facts: dict[str, Any] = {"measured": True} if self._problem.fit else {}
@@ -103,9 +111,13 @@ class Adapter(ABC):
             self.state = state
         return state
 
+    def hazards(self) -> ArrayLike | None:
+        """Their centres now."""
+        return self._read_hazards(self._unwrapped) if self._read_hazards else None
+
     def _start(self, state: Floats) -> None:
         self.state, self.steps, self._first, self.is_valid = state, 0, self._meter.elapsed, True
-        self._shield.reset(state)
+        self._shield.reset(state, hazards=self.hazards())
 
     def _check_step(self, inputs: Floats, arrived_as_sent: bool) -> None:
         self.steps += 1
@@ -137,13 +149,24 @@ class Adapter(ABC):
         return reading if self._problem.needs_observer else self._problem.system.wrap(reading)
 
 
-def adapter_for(env: gym.Env[Any, Any], shield: Shield, reader: StateReader | None) -> Adapter:
-    if isinstance(env.unwrapped, PlantEnv):
-        return OwnEnv(env, shield, reader)
+def adapter_for(
+    env: gym.Env[Any, Any], shield: Shield, reader: StateReader | None, hazards: StateReader | None
+) -> Adapter:
+    problem, is_own = shield.certificate.problem, isinstance(env.unwrapped, PlantEnv)
+    if problem.task.hazards and hazards is None:
+        if not is_own:
+            raise InputError(
+                "the task has hazards, so another library's env needs hazards=, a function that "
+                "reads their centres"
+            )
+        hazards = attrgetter("hazards")
+    if hazards is not None and not problem.task.hazards:
+        raise InputError("the certificate's task has no hazards: give the Task hazards=")
+    if is_own:
+        return OwnEnv(env, shield, reader, hazards)
     if reader is None and getattr(env.unwrapped.spec, "id", None) in GYMNASIUM_MODELS:
-        is_sensed = shield.certificate.problem.sensor is not None
-        return ModelledEnv(env, shield, None if is_sensed else read_state)
-    return ForeignEnv(env, shield, reader)
+        return ModelledEnv(env, shield, read_state if problem.sensor is None else None, hazards)
+    return ForeignEnv(env, shield, reader, hazards)
 
 
 class OwnEnv(Adapter):
@@ -312,6 +335,9 @@ class ForeignEnv(Adapter):
             self._shield.observe(state)
             state = self._shield.estimate
         steps = steps if self._ends else min(steps, self._problem.task.horizon - 1)
+        hazards, centres = self._problem.task.hazards, self.hazards()
+        if hazards and centres is not None and hazards.harms(state, hazards.centres_from(centres)):
+            return False, True
         return judge.outcome_of_one(state.tolist(), steps)
 
     def step(self, inputs: Floats, unchanged: Floats | None) -> Transition:

@@ -57,6 +57,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         certificate: For the env's problem.
         probability: The promise to keep.
         state: Reads the physical state from the unwrapped env.
+        hazards: Reads the centres of the task's hazards from another library's unwrapped env.
         problem: The model of another library's env, to check the certificate against.
         penalty: Taken off the reward for a correction across the whole action range.
         observe_slack: Append the slack, as a share of `1 - probability`, to the observation.
@@ -73,6 +74,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         probability: float = 0.95,
         *,
         state: StateReader | None = None,
+        hazards: StateReader | None = None,
         problem: Problem | None = None,
         penalty: float = 0.0,
         observe_slack: bool = False,
@@ -82,17 +84,19 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     ) -> None:
         if not isinstance(env, gym.Env):
             raise InputError("ShieldWrapper takes one env; a vector env needs VectorShieldWrapper")
-        if state is not None and not callable(state):
-            raise InputError("state must be a function that takes the unwrapped env")
+        for name, function in (("state", state), ("hazards", hazards)):
+            if function is not None and not callable(function):
+                raise InputError(f"{name} must be a function that takes the unwrapped env")
         if not isinstance(reset_options, Mapping | None):
             raise InputError(f"reset_options must be a dict, got {reset_options!r}")
         self._reset_options = dict(reset_options or {})
-        reader = None if state is None else Portable(state)
+        reader, hazards = (None if each is None else Portable(each) for each in (state, hazards))
         gym.utils.RecordConstructorArgs.__init__(
             self,
             certificate=certificate,
             probability=probability,
             state=reader,
+            hazards=hazards,
             problem=problem,
             penalty=penalty,
             observe_slack=observe_slack,
@@ -108,7 +112,7 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
                 raise InputError(f"problem must be a Problem, got {type(problem).__name__}")
             require_certificate_for(problem, certificate)
         self._widths = input_widths(self._problem).tolist()
-        self._adapter = adapter_for(env, self.shield, reader)
+        self._adapter = adapter_for(env, self.shield, reader, hazards)
         show_funnels(env, self.shield)
         self._extras = Extras(self._problem, observe_estimate, observe_slack)
         if self._extras.count:
@@ -133,12 +137,12 @@ class ShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         state, problem, adapter = self._running_state(), self._problem, self._adapter
         given = read_actions(action, (adapter.action_size,))
         proposed = adapter.proposal_for(given)
-        inputs, intervened = self.shield.filter(state, proposed)
+        inputs, intervened = self.shield.filter(state, proposed, hazards=adapter.hazards())
         # The shield has moved on, so a step that raises cannot be tried again.
         self._is_running = False
         result = adapter.step(inputs, None if intervened or problem.is_discrete else given)
         observation, reward, terminated, truncated, info = result
-        self.shield.observe(adapter.state)
+        self.shield.observe(adapter.state, hazards=adapter.hazards())
         self._is_running = not (terminated or (truncated and not problem.task.endless))
         correction = self._correction(proposed, inputs) if intervened else 0.0
         info = self._info(info, intervened, correction)

@@ -92,12 +92,12 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         if seed is not None:
             self.shield.forget_evidence()
         chosen = np.ones_like(self._ended) if mask is None else np.array(mask)
-        starts = self._adapter.after_reset(info, chosen)
+        starts, hazards = self._adapter.after_reset(info, chosen), self._adapter.hazards(info)
         if states is None or chosen.all():
-            self.shield.reset(states := starts)
+            self.shield.reset(states := starts, hazards=hazards)
         else:
             states[chosen] = starts[chosen]
-            self.shield.reset(states, chosen)
+            self.shield.reset(states, chosen, hazards=hazards)
         self._states = states
         self._ended = self._ended & ~chosen
         self._report(info, chosen, np.zeros_like(chosen), np.zeros(self.num_envs), None)
@@ -131,10 +131,11 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
             starting, self._ended = resetting, ended
         going = ~starting
         self._states = self._adapter.after_step(info, inputs, starting)
+        hazards = self._adapter.hazards(info)
         if np.count_nonzero(starting):
             intervened = intervened & going
-            shield.reset(self._states, starting)
-        shield.observe(self._states)
+            shield.reset(self._states, starting, hazards=hazards)
+        shield.observe(self._states, hazards=hazards)
         self._report(info, everyone, intervened, correction * going, self._ended)
         rewards = rewards - self._penalty * correction if self._penalty else rewards
         return self._observations(observations), rewards, terminated, truncated, info
@@ -148,7 +149,8 @@ class VectorShieldWrapper(gym.vector.VectorWrapper):
         correction: Floats,
     ) -> None:
         last = entry(info, "final_info")
-        self.shield.observe(self._adapter.last_states(last, inputs, ended), ended)
+        states = self._adapter.last_states(last, inputs, ended)
+        self.shield.observe(states, ended, hazards=self._adapter.hazards(last))
         self._report(last, ended, intervened, correction, ended)
         if self._extras.count:
             extras, final = self._extras.of(self.shield), info["final_obs"]

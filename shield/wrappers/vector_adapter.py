@@ -59,11 +59,17 @@ class VectorAdapter:
         self._require_applied(final_info, inputs, ended)
         return np.asarray(final_info[self._seen])
 
+    def hazards(self, info: dict[str, Any]) -> Floats | None:
+        return entry(info, "hazards") if self._problem.task.hazards else None
+
     def validity(self, info: dict[str, Any], ended: Bools | None) -> Any:
         is_valid = entry(info, "in_range")
         if ended is not None and np.count_nonzero(ended):
             outcome = self._problem.task.outcome(np.asfortranarray(info["state"]), self._steps)
-            if (early := ended & ~np.logical_or(*outcome)).any():
+            early = ended & ~np.logical_or(*outcome)
+            if hazards := self._problem.task.hazards:
+                early &= ~hazards.harms(info["state"], info["hazards"])
+            if early.any():
                 self._shield.warn_once(stack.ENDED_EARLY, stack.ENDED_EARLY)
                 is_valid = is_valid & ~early
         return is_valid

@@ -117,7 +117,7 @@ class SlackGuard(Guard):
                 raise broken_certificate()
 
     def afresh(
-        self, states: Floats, steps: Ints, inputs: Floats, probability: float
+        self, states: Floats, steps: Ints, inputs: Floats, probability: float, hazards: Floats
     ) -> tuple[Bools, Floats]:
         proof, batch = self._proof, Batch.at(self._proof.problem, states, steps)
         values, batch.inputs[...] = proof.values(states, steps), inputs

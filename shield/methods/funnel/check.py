@@ -7,12 +7,37 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_envs.support.arrays import Floats, Ints
-from shield.core.compiled import inner, inner_fastmath
-from shield.plans.backup import ACCEPT, ACCEPT_AT_REST, GO_ON, MISSES_GOAL, NO_END, Query
+from shield.core.compiled import inner, inner_fastmath, short_loops
+from shield.plans.backup import (
+    ACCEPT,
+    ACCEPT_AT_REST,
+    FREE_REST,
+    GO_ON,
+    MEETS_HAZARD,
+    MISSES_GOAL,
+    NO_END,
+    NO_REST,
+    Query,
+)
+from shield.plans.hazards import NO_HAZARDS, HazardLimits, hazard_met
 
 LOW, HIGH = 0, 1
 NEVER = 2**31 - 1  # The horizon of an endless task, which neither the clock nor a plan reaches.
 _STEPS_BETWEEN_RESTS = 4
+
+
+class FreeRests(NamedTuple):
+    """What it takes to work out a resting ball about any equilibrium. Empty if there is none."""
+
+    # (rows, channels + 1): `H`, what a lasting error of the model adds to each row; then `a`, what
+    # each unit of the ball's radius adds.
+    growth: Floats
+    # (channels, rows + 1): the model's lasting error, from the rows' sizes without it; then a floor.
+    settled: Floats
+    drift: Floats  # How far from itself an equilibrium's successor may be.
+
+
+NO_FREE_RESTS = FreeRests(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
 
 
 class Funnel(NamedTuple):
@@ -51,6 +76,8 @@ class Funnel(NamedTuple):
     # stands for all later ones. With no observer, the last axis of these two is empty.
     estimate_errors: Floats
     estimate_response: Floats  # (lags, rows + 1, n): how each row, and the norm, answers that.
+    hazards: HazardLimits = NO_HAZARDS
+    free_rests: FreeRests = NO_FREE_RESTS
 
 
 class Scratch(NamedTuple):
@@ -63,10 +90,14 @@ class Scratch(NamedTuple):
     errors: Floats  # (blocks · channels)
     offsets: Floats  # (lags, rows + 1), or no lags: how far the plans of a box lie from this one.
     estimate: Floats  # The estimate's error at lag 0.
-    aim: Floats  # The rest are for the search.
-    place: Floats
+    ranges: Floats  # (side, n): of the states, for hazards.
+    saved: Floats  # A second `spread`, for a free rest.
+    usual: Floats  # The model's error at a free rest.
+    aim: Floats  # Where the search steers, which is also where it offers a free rest.
+    place: Floats  # The rest are for the search.
     spare: Floats
-    refusal: Ints  # The first verdict that named a limit, or GO_ON; its lag; the side of its row.
+    # The first verdict that named a limit, or GO_ON; its lag; the side of its row, or its hazard.
+    refusal: Ints
 
 
 @inner
@@ -75,8 +106,8 @@ def verdict(
 ) -> int:
     """Whether the plan passes, fails or goes on at `lag`, once its error bounds are filled.
 
-    It may end in the resting ball `rest`, unless that is negative. A broken limit is named by its
-    row, and an obstacle by its index after the rows.
+    It may end in the resting ball `rest` or, among hazards, about the scratch's `aim`. A broken
+    limit is named by its row, and an obstacle by its index after the rows.
     """
     evaluate_rows(funnel, scratch, lag)
     step = query.step + lag
@@ -89,15 +120,20 @@ def verdict(
         row = unsafe_row(funnel, scratch)
         if row >= 0:
             return row
+        if len(query.hazards) and first_hazard(funnel, scratch, query, lag) >= 0:
+            return MEETS_HAZARD
         if funnel.must_reach and is_in_goal(funnel, scratch):
             return ACCEPT
         if step >= funnel.hold_from and not is_in_goal(funnel, scratch):
             return MISSES_GOAL
         if step == funnel.horizon:
             return MISSES_GOAL if funnel.must_reach else ACCEPT
-        is_due = rest >= 0 and lag % _STEPS_BETWEEN_RESTS == 1
-        if is_due and is_at_rest(funnel, scratch, query.rung, lag, rest):
-            return ACCEPT_AT_REST
+        if rest != NO_REST and lag % _STEPS_BETWEEN_RESTS == 1:
+            if len(query.hazards):  # The stored balls know nothing of hazards.
+                if rest == FREE_REST and _may_rest_freely(funnel, scratch, query, lag):
+                    return ACCEPT_AT_REST
+            elif rest >= 0 and is_at_rest(funnel, scratch, query.rung, lag, rest):
+                return ACCEPT_AT_REST
     if lag == longest:
         return NO_END
     is_given = lag == 0 and len(query.first_input) > 0
@@ -164,14 +200,18 @@ def _sum_past_errors(error_response: Floats, errors: Floats, count: int, past: F
 @inner
 def evaluate_rows(funnel: Funnel, scratch: Scratch, lag: int) -> None:
     """Fill `values` from the plan's point at `lag`."""
-    size = scratch.plan.shape[1]
-    for row in range(size):
-        scratch.values[row] = scratch.plan[lag, row]
-    for row in range(size, len(scratch.values)):
+    _evaluate_rows_at(funnel, scratch.plan[lag], scratch.values)
+
+
+@inner
+def _evaluate_rows_at(funnel: Funnel, point: Floats, values: Floats) -> None:
+    for row in range(len(point)):
+        values[row] = point[row]
+    for row in range(len(point), len(values)):
         total = 0.0
-        for axis in range(size):
-            total += funnel.matrix[row, axis] * scratch.plan[lag, axis]
-        scratch.values[row] = total
+        for axis in range(len(point)):
+            total += funnel.matrix[row, axis] * point[axis]
+        values[row] = total
 
 
 @inner
@@ -235,31 +275,110 @@ def is_in_goal(funnel: Funnel, scratch: Scratch) -> bool:
 
 
 @inner
+def first_hazard(funnel: Funnel, scratch: Scratch, query: Query, lag: int) -> int:
+    """The first that may harm a state in the rows' ranges by `lag`, or -1."""
+    for axis in range(len(funnel.nominal)):
+        scratch.ranges[LOW, axis] = scratch.values[axis] - scratch.spread[LOW, axis]
+        scratch.ranges[HIGH, axis] = scratch.values[axis] + scratch.spread[HIGH, axis]
+    return hazard_met(funnel.hazards, query.hazards, scratch.ranges, lag)
+
+
+@inner
 def is_at_rest(funnel: Funnel, scratch: Scratch, rung: int, lag: int, point: int) -> bool:
     """Whether the plan may rest at `point` from `lag` on."""
+    room = funnel.resting_radii[rung, point]
+    room -= _distance(funnel, scratch, lag, funnel.resting_points[point])
+    return room >= 0 and room >= _excess(funnel, scratch, lag, funnel.resting_errors[rung, point])
+
+
+@inner
+def _distance(funnel: Funnel, scratch: Scratch, lag: int, point: Floats) -> float:
+    """From the plan at `lag` to a point, in the resting norm."""
     offset = scratch.offsets[lag, -1] if len(scratch.offsets) else 0.0
     offset += _from_estimate(funnel, scratch, lag, len(scratch.values))
     states, total = len(funnel.nominal), 0.0
     for row in range(states):
         component = 0.0
         for axis in range(states):
-            away = scratch.plan[lag, axis] - funnel.resting_points[point, axis]
-            component += funnel.norm[row, axis] * away
+            component += funnel.norm[row, axis] * (scratch.plan[lag, axis] - point[axis])
         total += component * component
-    room = funnel.resting_radii[rung, point] - np.sqrt(total) - offset
-    if not room >= 0:
-        return False
-    # The radius allows for errors of the resting size at every lag: only the excess counts.
-    channels = len(funnel.weights)
+    return np.sqrt(total) + offset
+
+
+@inner
+def _excess(funnel: Funnel, scratch: Scratch, lag: int, usual: Floats) -> float:
+    """A ball allows for the `usual` errors of the model at every lag: what the others add."""
+    channels, total = len(funnel.weights), 0.0
     now = lag // funnel.block * channels
     for channel in range(channels):
-        usual = funnel.resting_errors[rung, point, channel]
-        room -= funnel.recent_response[-1, channel] * max(
-            scratch.errors[now + channel] - usual, 0.0
-        )
+        recent = max(scratch.errors[now + channel] - usual[channel], 0.0)
+        total += funnel.recent_response[-1, channel] * recent
         for entry in range(channel, now, channels):
-            room -= funnel.error_response[-1, entry - now] * max(scratch.errors[entry] - usual, 0.0)
-    return room >= 0
+            past = max(scratch.errors[entry] - usual[channel], 0.0)
+            total += funnel.error_response[-1, entry - now] * past
+    return total
+
+
+@short_loops
+def _may_rest_freely(funnel: Funnel, scratch: Scratch, query: Query, lag: int) -> bool:
+    """Whether the least ball about `aim` that holds the plan keeps the task from `lag` on."""
+    if len(funnel.free_rests.drift) == 0 or not _is_equilibrium(funnel, scratch.aim):
+        return False
+    # The ball's values and spread take the place of the plan's for a while.
+    _evaluate_rows_at(funnel, scratch.aim, scratch.values)
+    _fill_lasting_errors(funnel, scratch, query.rung, 0.0)
+    radius = _distance(funnel, scratch, lag, scratch.aim)
+    radius += _excess(funnel, scratch, lag, scratch.usual)
+    _fill_lasting_errors(funnel, scratch, query.rung, radius)
+    _swap(scratch.spread, scratch.saved)
+    passes = (
+        unsafe_row(funnel, scratch) < 0
+        and inadmissible_row(funnel, scratch) < 0
+        and (len(funnel.goals) == 0 or is_in_goal(funnel, scratch))
+        and first_hazard(funnel, scratch, query, funnel.horizon - query.step) < 0
+    )
+    _swap(scratch.spread, scratch.saved)
+    evaluate_rows(funnel, scratch, lag)
+    return passes
+
+
+@inner
+def _is_equilibrium(funnel: Funnel, point: Floats) -> bool:
+    for row in range(len(funnel.nominal)):
+        total = funnel.nominal[row, len(point)]
+        for axis in range(len(point)):
+            total += funnel.nominal[row, axis] * point[axis]
+        if not abs(total - point[row]) <= funnel.free_rests.drift[row]:
+            return False
+    return True
+
+
+@short_loops
+def _fill_lasting_errors(funnel: Funnel, scratch: Scratch, rung: int, radius: float) -> None:
+    """For a ball about `values`: the model's error in `usual`, and the rows' spread in `saved`."""
+    growth, settled, _ = funnel.free_rests
+    (channels, rows), margins = funnel.weights.shape, funnel.margins[rung, -1]
+    for channel in range(channels):
+        scratch.usual[channel] = settled[channel, rows]
+    for row in range(rows):
+        away = scratch.values[row] - funnel.origin[row]
+        size = max(away + margins[HIGH, row], margins[LOW, row] - away)
+        size += radius * growth[row, channels]
+        for channel in range(channels):
+            scratch.usual[channel] += settled[channel, row] * size
+    for row in range(rows):
+        error = radius * growth[row, channels]
+        for channel in range(channels):
+            error += growth[row, channel] * scratch.usual[channel]
+        scratch.saved[LOW, row] = margins[LOW, row] + error
+        scratch.saved[HIGH, row] = margins[HIGH, row] + error
+
+
+@inner
+def _swap(one: Floats, other: Floats) -> None:
+    for side in range(2):
+        for row in range(one.shape[1]):
+            one[side, row], other[side, row] = other[side, row], one[side, row]
 
 
 @inner

@@ -39,6 +39,11 @@ class Estimator:
             room[:n] = np.minimum(
                 room[:n], np.max([goal.radius for goal in task.convex.goal], axis=0)
             )
+        if task.hazards and (harmless := task.hazards.harmless):
+            room[: harmless.dimension] = np.minimum(
+                room[: harmless.dimension],
+                (harmless.high - harmless.low) / 2 + 1e-9 * widths[: harmless.dimension],
+            )
         return room
 
     def _pushes(self, loop: ErrorLoop) -> Floats:

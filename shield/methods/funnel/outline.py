@@ -9,7 +9,7 @@ from shield.core.compiled import lean_kernel
 from shield.methods.funnel import check
 from shield.methods.funnel.check import HIGH, LOW, Funnel, Scratch
 from shield.methods.funnel.planner import Planner
-from shield.plans.backup import BackupPlans
+from shield.plans.backup import NO_REST, BackupPlans
 
 
 def outline(planner: Planner, kept: BackupPlans, row: int) -> Floats:
@@ -20,7 +20,7 @@ def outline(planner: Planner, kept: BackupPlans, row: int) -> Floats:
     scratch.estimate[:] = planner.funnel.estimate_errors[kept.rung[row], -1]
     _fill(planner.funnel, scratch, int(kept.rung[row]), boxes)
     # Where a plan comes to rest, its last point is the resting point and not a step of its own.
-    return boxes[kept.lag[row] : len(boxes) - (kept.rest[row] >= 0)]
+    return boxes[kept.lag[row] : len(boxes) - (kept.rest[row] != NO_REST)]
 
 
 @lean_kernel

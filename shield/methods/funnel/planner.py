@@ -32,6 +32,8 @@ class Planner(NamedTuple):
     controllers: BackupControllers
     starts: Starts
     longest: int
+    # (n + m, dimensions + 1), for hazards: from `[place; 1]` on the roadmap to its equilibrium.
+    equilibria: Floats = np.zeros((0, 0))
 
     @property
     def kernel(self) -> Any:
@@ -52,6 +54,9 @@ class Planner(NamedTuple):
             errors=np.zeros(funnel.error_response.shape[1] + len(funnel.weights)),
             offsets=np.zeros((0, rows + 1)),
             estimate=np.zeros(funnel.estimate_errors.shape[2]),
+            ranges=np.zeros((2, len(funnel.nominal))),
+            saved=np.zeros((2, rows)),
+            usual=np.zeros(len(funnel.weights)),
             aim=np.zeros(size),
             place=np.zeros(len(self.roadmap.places)),
             spare=np.zeros((3, len(funnel.gain))),

@@ -10,7 +10,7 @@ import numpy as np
 
 from safe_envs.model.problem import Problem
 from safe_envs.support.arrays import Floats, Ints
-from shield.core.naming import goal_limit, inequality, outside_obstacle
+from shield.core.naming import clear_of_hazard, goal_limit, inequality, outside_obstacle
 from shield.core.observer import Observer
 from shield.core.proof import Record
 from shield.core.records import stored_array
@@ -20,7 +20,7 @@ from shield.methods.funnel.outline import outline
 from shield.methods.funnel.planner import Planner
 from shield.methods.funnel.records import planner_record, read_record
 from shield.methods.funnel.resting import clearance
-from shield.plans.backup import MISSES_GOAL, NO_PLAN, BackupPlans
+from shield.plans.backup import MEETS_HAZARD, MISSES_GOAL, NO_PLAN, BackupPlans
 from shield.plans.proof import PlanProof
 
 
@@ -34,7 +34,7 @@ class FunnelProof(PlanProof):
     @property
     def version(self) -> int:
         has_hull = any("hull_risk" in each for each in self.witnesses["noise"])
-        return 3 if has_hull or self.observer else 2
+        return 3 if has_hull or self.observer or self.problem.task.hazards else 2
 
     @cached_property
     def observer(self) -> Observer | None:
@@ -46,6 +46,8 @@ class FunnelProof(PlanProof):
 
     def broken_limit(self, scratch: Scratch) -> tuple[str, int] | None:
         funnel, (verdict, lag, side) = self.planner.funnel, scratch.refusal.tolist()
+        if verdict == MEETS_HAZARD:
+            return clear_of_hazard(side), lag
         if verdict < 0:
             return (goal_limit(self.problem), lag) if verdict == MISSES_GOAL else None
         if verdict >= len(funnel.matrix):

@@ -11,10 +11,11 @@ from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError, as_count, as_probability
 from shield.core.proof import Record
 from shield.core.records import stored_array, stored_fields
-from shield.methods.funnel.check import Funnel
+from shield.methods.funnel.check import FreeRests, Funnel
 from shield.methods.funnel.model import lookahead
 from shield.methods.funnel.planner import Planner
 from shield.methods.funnel.steering import BackupControllers, Roadmap
+from shield.plans.hazards import HazardLimits
 from shield.plans.starts import Starts
 
 # The stored name of each field, in order, as `stored_fields` reads it.
@@ -70,9 +71,21 @@ _LAYOUT = {
 }
 
 
+_FREE_RESTS = {
+    "growth": "finite rows channels_and_1",
+    "settled": "finite channels rows_and_norm",
+    "drift": "finite n",
+}
+
+
 def planner_record(planner: Planner) -> Record:
     parts = zip(_LAYOUT.items(), planner[:4], strict=True)
-    record: Record = {name: dict(zip(fields, part, strict=True)) for (name, fields), part in parts}
+    # The funnel's last fields, for hazards, are not in its layout.
+    record: Record = {name: dict(zip(fields, part, strict=False)) for (name, fields), part in parts}
+    if planner.equilibria.size:
+        record["hazards"] = {"equilibria": planner.equilibria}
+    if planner.funnel.free_rests.drift.size:
+        record["free_rests"] = planner.funnel.free_rests._asdict()
     if not planner.funnel.estimate_errors.size:
         del record["funnel"]["estimate_errors"], record["funnel"]["estimate_response"]
     return record | {"longest": planner.longest}
@@ -100,6 +113,8 @@ def read_record(problem: Problem, record: Record) -> tuple[float, Planner, Float
         Starts(*starts),
         longest,
     )
+    if problem.task.hazards:
+        planner = _with_hazards(planner, problem, record, sizes)
     start_rung = as_count(record["start_rung"], "start_rung", least=-1, most=len(bounds) - 1)
     if not (len(bounds) and (start_rung < 0 or sizes["boxes"]) and _is_consistent(planner, sizes)):
         raise InputError("the funnel's tables do not fit together")
@@ -110,6 +125,18 @@ def read_record(problem: Problem, record: Record) -> tuple[float, Planner, Float
         start_rung,
         dict(record["witnesses"]),
     )
+
+
+def _with_hazards(
+    planner: Planner, problem: Problem, record: Record, sizes: dict[str, int]
+) -> Planner:
+    sizes |= {"channels_and_1": sizes["channels"] + 1, "places_and_1": sizes["places"] + 1}
+    funnel = planner.funnel._replace(hazards=HazardLimits.of(problem.task.hazards))
+    if "free_rests" in record:
+        tables = stored_fields(record["free_rests"], _FREE_RESTS, sizes)
+        funnel = funnel._replace(free_rests=FreeRests(**tables))
+    own = stored_fields(record["hazards"], {"equilibria": "finite size places_and_1"}, sizes)
+    return planner._replace(funnel=funnel, **own)
 
 
 def _is_consistent(planner: Planner, sizes: dict[str, int]) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_envs.support.arrays import Floats
 from shield.core.regulator import spaced_responses
-from shield.methods.funnel.check import HIGH, LOW, Funnel
+from shield.methods.funnel.check import HIGH, LOW, NO_FREE_RESTS, FreeRests, Funnel
 from shield.methods.funnel.model import ErrorModel
 from shield.methods.funnel.responses import PADDING, Responses
 from shield.methods.funnel.rows import Rows
@@ -28,15 +28,15 @@ def resting_norm(model: ErrorModel, responses: Responses) -> Floats:
     return np.ascontiguousarray(np.linalg.cholesky(shape).T / scale)
 
 
-def resting_balls(
-    model: ErrorModel, responses: Responses, norm: Floats, margins: Floats, points: Floats
-) -> tuple[Floats, Floats]:
-    """The radius about each point, and the model's error within it, at each rung's `margins`."""
-    rows, weights, n = model.rows, model.weights, len(model.A)
-    whole, own = responses.whole, slice(len(rows.matrix))
-    radii = np.full((len(margins), len(points)), -1.0)
-    errors = np.zeros((*radii.shape, len(weights)))
-    gains = np.zeros((len(rows.matrix), len(weights)))
+def _lasting_responses(
+    model: ErrorModel, responses: Responses, norm: Floats
+) -> tuple[Floats, Floats, Floats, Floats] | None:
+    """`H` and `a`; the model's error at rest for each unit of a row's size, and at a size of 0.
+
+    None if that error feeds on itself without bound.
+    """
+    weights, whole, own = model.weights, responses.whole, slice(len(model.rows.matrix))
+    gains = np.zeros(weights.shape[::-1])
     for channel, direction in enumerate(responses.loop.channels.T):
         gains[:, channel] = PADDING * whole.sums(direction[:, None])[-1, own]
     rounding = np.zeros(len(weights))
@@ -44,11 +44,36 @@ def resting_balls(
         rounding[-len(model.rounding) :] = model.rounding
     loop = weights @ gains
     if len(loop) and not np.abs(np.linalg.eigvals(loop)).max() < 0.999:
-        return radii, errors
+        return None
     settled = PADDING * np.linalg.solve(np.eye(len(loop)) - loop, weights)
     inverse = np.linalg.inv(norm)
     reach = np.linalg.norm(whole.lags[:, own] @ inverse, axis=2).max(axis=0)
     reach = PADDING * (reach + whole.beyond(np.linalg.norm(inverse, axis=1))[own])
+    return gains, reach, settled, PADDING * rounding + settled @ (PADDING * gains @ rounding)
+
+
+def free_rests(model: ErrorModel, responses: Responses, norm: Floats) -> FreeRests:
+    """Only hazards need them: no table of balls could keep clear of every layout."""
+    task = model.problem.task
+    lasting = task.hazards and not task.ends_at_goal and _lasting_responses(model, responses, norm)
+    if not lasting:
+        return NO_FREE_RESTS
+    growth, settled = (
+        np.ascontiguousarray(np.column_stack(each)) for each in (lasting[:2], lasting[2:])
+    )
+    return FreeRests(growth, np.maximum(settled, 0.0), np.array(model.drift_allowed))
+
+
+def resting_balls(
+    model: ErrorModel, responses: Responses, norm: Floats, margins: Floats, points: Floats
+) -> tuple[Floats, Floats]:
+    """The radius about each point, and the model's error within it, at each rung's `margins`."""
+    rows, weights, n = model.rows, model.weights, len(model.A)
+    radii = np.full((len(margins), len(points)), -1.0)
+    errors = np.zeros((*radii.shape, len(weights)))
+    if (lasting := _lasting_responses(model, responses, norm)) is None:
+        return radii, errors
+    gains, reach, settled, floor = lasting
     values = points @ rows.matrix.T
     drift = points @ model.nominal[:, :-1].T + model.nominal[:, -1] - points[:, :n]
     is_still = (np.abs(drift) <= model.drift_allowed).all(axis=1)
@@ -57,7 +82,7 @@ def resting_balls(
     for rung, margin in enumerate(margins):
         away = values - rows.origin
         error = np.maximum(away + margin[HIGH], margin[LOW] - away) @ settled.T
-        error += PADDING * rounding + settled @ (PADDING * gains @ rounding)
+        error += floor
         low, high = values - margin[LOW] - error @ gains.T, values + margin[HIGH] + error @ gains.T
         rate = reach + gains @ error_rate
         radius = clearance(rows, low, high, rate)

@@ -10,7 +10,17 @@ from safe_envs.support.arrays import Floats, Ints
 from shield.core.compiled import inner
 from shield.methods.funnel import check
 from shield.methods.funnel.check import HIGH, LOW, Funnel, Scratch
-from shield.plans.backup import ACCEPT, ACCEPT_AT_REST, GO_ON, NO_END, NO_PLAN, NO_REST, Query
+from shield.plans.backup import (
+    ACCEPT,
+    ACCEPT_AT_REST,
+    FREE_REST,
+    GO_ON,
+    MEETS_HAZARD,
+    NO_END,
+    NO_PLAN,
+    NO_REST,
+    Query,
+)
 
 
 class Roadmap(NamedTuple):
@@ -50,10 +60,16 @@ def roll_out(
     funnel, roadmap, controllers = planner.funnel, planner.roadmap, planner.controllers
     plan, n, (gain, reference, rest, controller) = scratch.plan, len(query.state), target
     node, along = -1, 0.0
-    if controller >= 0:
+    # Among hazards a controller stops where it can, unless it must make for a goal.
+    stops = controller >= 0 and len(query.hazards) > 0 and len(funnel.goals) == 0
+    if stops:
+        gain = controllers.gains[controller]
+    elif controller >= 0:
         node = _entry(roadmap, controllers.locators[controller], query.state, scratch.place)
         gain, rest = controllers.gains[controller], roadmap.last[node]
-    if rest >= 0 and funnel.resting_radii[query.rung, rest] < 0:
+    if len(query.hazards):
+        rest = FREE_REST
+    elif rest >= 0 and funnel.resting_radii[query.rung, rest] < 0:
         rest = NO_REST
     snaps = funnel.choices.shape[1] > 0 and controller >= 0 and len(scratch.offsets) == 0
     for axis in range(n):
@@ -65,7 +81,10 @@ def roll_out(
             for axis in range(len(query.first_input)):
                 plan[0, n + axis] = query.first_input[axis]
         else:
-            if node < 0:
+            if stops:
+                _locate(controllers.locators[controller], plan[lag], scratch.place)
+                _locate(planner.equilibria, scratch.place, scratch.aim)
+            elif node < 0:
                 for axis in range(len(scratch.aim)):
                     scratch.aim[axis] = reference[min(lag, len(reference) - 1), axis]
             elif lag <= 1 or roadmap.following[node] >= 0:
@@ -81,10 +100,12 @@ def roll_out(
             return lag, NO_REST
         if verdict == ACCEPT_AT_REST:
             for axis in range(plan.shape[1]):
-                plan[lag, axis] = funnel.resting_points[rest, axis]
+                plan[lag, axis] = (
+                    scratch.aim[axis] if rest < 0 else funnel.resting_points[rest, axis]
+                )
             return lag, rest
         if verdict != GO_ON:
-            _note_refusal(funnel, scratch, verdict, lag)
+            _note_refusal(funnel, scratch, query, verdict, lag)
             break
         check.record_model_error(funnel, scratch, lag)
         check.step_nominal(funnel, plan, lag)
@@ -92,13 +113,15 @@ def roll_out(
 
 
 @inner
-def _note_refusal(funnel: Funnel, scratch: Scratch, verdict: int, lag: int) -> None:
+def _note_refusal(funnel: Funnel, scratch: Scratch, query: Query, verdict: int, lag: int) -> None:
     """For `explain`. An input's limit is left out: some limit of the state lies behind it."""
     rows, size = funnel.matrix.shape
     is_input = len(funnel.nominal) <= verdict < size or funnel.state_rows <= verdict < rows
     if scratch.refusal[0] == GO_ON and verdict != NO_END and not is_input:
         scratch.refusal[0], scratch.refusal[1] = verdict, lag
-        if 0 <= verdict < rows:
+        if verdict == MEETS_HAZARD:
+            scratch.refusal[2] = check.first_hazard(funnel, scratch, query, lag)
+        elif 0 <= verdict < rows:
             highest = funnel.limits[HIGH, verdict] - scratch.spread[HIGH, verdict]
             scratch.refusal[2] = HIGH if scratch.values[verdict] > highest else LOW
 

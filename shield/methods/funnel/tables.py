@@ -13,7 +13,8 @@ from shield.methods.funnel.model import ErrorModel
 from shield.methods.funnel.noise import GaussianTail, Tail, count_claims, risk_of_each
 from shield.methods.funnel.observers import estimate_errors
 from shield.methods.funnel.responses import PADDING, Responses, bounded_margins, in_blocks
-from shield.methods.funnel.resting import goals_of, resting_balls, resting_norm
+from shield.methods.funnel.resting import free_rests, goals_of, resting_balls, resting_norm
+from shield.plans.hazards import HazardLimits
 
 _NOISE_PADDING = 1 + 1e-4
 
@@ -110,4 +111,6 @@ def build_funnel(
         resting_errors=errors,
         estimate_errors=estimates,
         estimate_response=np.ascontiguousarray(PADDING * answers(loop.start)),
+        hazards=HazardLimits.of(task.hazards),
+        free_rests=free_rests(model, responses, norm),
     )

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safe_envs.model.hazards import Hazards
+from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
 from shield.core.batch import Batch
 from shield.core.evolution import WIDEST_WEIGHT, minimised
@@ -37,6 +39,9 @@ _START_WEIGHT = 0.5  # Of the start box's states together, beside 1 for all othe
 _TUNED_BOUND, _TUNED_ENDLESS_BOUND = 0.999, 1 - 1e-9
 _ACTIVITY = 0.2  # The share of its range by which a row is taken to have moved of late.
 _PLACES = 10  # Of rest, to tune at where the middle has too little room.
+_WIDEST_GAP = (
+    0.3  # To the hazard that a state is tuned with, as a share of the domain's half-width.
+)
 _BLOCKS_TO_SETTLE = 128
 _OPERATIONS = 8e9  # For all rollouts, roughly.
 _ROLLOUTS = 250  # From each state, over all rounds.
@@ -82,7 +87,11 @@ class Design:
             self.model, self.gain, self.responses, noise, points, self.longest, self.block
         )
         starts = Starts.of([], n, size - n, size)
-        return Planner(funnel, self.roadmap, self.packed(self.controllers), starts, self.longest)
+        planner = Planner(funnel, self.roadmap, self.packed(self.controllers), starts, self.longest)
+        if not self.model.problem.task.hazards:
+            return planner
+        equilibria = np.column_stack([self.equilibria.directions, self.equilibria.base])
+        return planner._replace(equilibria=np.ascontiguousarray(equilibria))
 
     def planner_for(self, tail: Tail, bounds: Floats) -> Planner:
         return self.planner(noise_margins(self.model, self.responses, tail, bounds))
@@ -196,6 +205,16 @@ def _settling(model: ErrorModel, gain: Floats) -> int:
     return int(spans[np.abs(lags * scale).max(axis=(1, 2)) > 0.1].sum())
 
 
+def _close_layouts(
+    hazards: Hazards, domain: Box, states: Floats, rng: np.random.Generator
+) -> Floats:
+    """One hazard for each state, mostly so near that only a short and thin funnel passes."""
+    ways = rng.standard_normal((len(states), len(hazards.axes)))
+    gaps = domain.select(hazards.axes).radius.min() * _WIDEST_GAP * rng.random((len(ways), 1)) ** 2
+    ways *= (hazards.radius + gaps) / np.linalg.norm(ways, axis=1, keepdims=True)
+    return hazards.centres_from((states[:, hazards.axes] + ways)[:, None], (len(states),))
+
+
 class _Tuner:
     """Scores designs by the states, of a fixed sample, from which they find a plan."""
 
@@ -230,6 +249,9 @@ class _Tuner:
         spread = spread[~np.logical_or(*problem.task.outcome(spread, 0))]
         self._states = np.vstack([corners, spread])
         self._batch = Batch.at(problem, self._states, 0)
+        if (hazards := problem.task.hazards) and not problem.task.goal:
+            # The start box's plans are made with none, so its corners are left so.
+            self._batch.hazards[len(corners) :] = _close_layouts(hazards, domain, spread, self._rng)
         if problem.sensor is not None and not problem.task.goal:
             self._batch.steps[len(corners) :] = (
                 problem.task.horizon // 4
@@ -297,14 +319,14 @@ class _Tuner:
     def _changed(
         self, design: Design, controller: ControllerDesign, spread: float
     ) -> ControllerDesign:
-        rng = self._rng
+        rng, task = self._rng, design.model.problem.task
         weights = controller.log_weights + spread * rng.standard_normal(len(controller.log_weights))
         pull, foresight = np.clip(
             [controller.pull, controller.foresight] + 0.25 * spread * rng.standard_normal(2), 0, 1
         )
         return ControllerDesign(
             np.clip(weights, -WIDEST_WEIGHT, WIDEST_WEIGHT),
-            1.0 if design.model.problem.task.goal or design.model.problem.task.obstacles else pull,
+            1.0 if task.goal or task.obstacles or task.hazards else pull,
             foresight,
             controller.log_leads + 0.3 * spread * rng.standard_normal(3),
             float(np.clip(controller.snap + 0.25 * spread * rng.normal(), 0, 1)),
