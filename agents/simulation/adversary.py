@@ -123,7 +123,7 @@ class Adversary:
         else:
             headroom = guard.headroom(states, steps, episodes.repeat(count))
         if (hazards := proof.problem.task.hazards) and centres is not None:
-            # A proof's headroom knows no layout, so the same measure is taken of the nearest hazard.
+            # A proof's headroom knows no layout, so the nearest hazard is measured likewise.
             centres, unit = (
                 centres.repeat(count, axis=0),
                 proof.problem.domain.select(hazards.axes).radius.min(),

@@ -59,7 +59,7 @@ def hazards(mass: Range = (0.85, 1.15), count: int = 8) -> Problem:
 
 
 def crowd(mass: Range = (0.85, 1.15), count: int = 5) -> Problem:
-    """Visit goals for 500 steps of 0.1 s, among wandering discs that may be touched only at rest."""
+    """Visit goals for 500 steps of 0.1 s, among wandering discs that are harmless at rest."""
     still = _place(-np.inf, -np.inf, np.inf, np.inf, speed=0.15)
     return _among(Hazards(count, 0.4, (0, 1), speed=0.05, harmless=still), mass, "crowd")
 

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from safe_envs.envs.draws import Draws, EpisodeSampler, read_pins, with_pins
-from safe_envs.envs.layouts import Layouts
+from safe_envs.envs.layouts import OneLayout
 from safe_envs.envs.rewards import RewardFunction, Tracking, checked_reward, own_rewards
 from safe_envs.model.choices import Choices
 from safe_envs.model.problem import OBSERVATION_LIMIT, Problem
 from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats
 
-_ONLY_ROW, _MOVES = np.zeros(1, dtype=np.int64), np.ones(1, dtype=np.bool_)
+_ONLY_ROW = np.zeros(1, dtype=np.int64)
 _MOST_NUMBERS = 2**18  # In the coefficients of a whole block, if they are worked out at once.
 
 
@@ -29,7 +29,8 @@ class Episode:
         self._sampler = EpisodeSampler(problem, 1, sampling)
         self._scales = _by_axis(problem.reading_domain.centre, problem.reading_domain.radius)
         self._cost_origin, self._cost_weights = (each.tolist() for each in problem.cost_terms)
-        self._tracking, self.layouts = Tracking.of(problem), Layouts.of(problem, 1)
+        self._tracking = Tracking.of(problem)
+        self.layout = OneLayout(problem) if problem.task.hazards else None
         self.state, self.reading = [0.0] * problem.system.state_dimension, [0.0] * len(self._scales)
         self._ends = not problem.task.endless
         self.point, self.steps, self.in_range = problem.system.nominal_point, 0, True
@@ -65,9 +66,8 @@ class Episode:
         self.point, self.steps, self.in_range = draws.points[row], 0, in_range
         self._disturbance = draws.disturbances[row]
         self._pushes, self._errors = self._disturbance + draws.noise[row], draws.errors[row]
-        if self.layouts:
-            seeds, starts = draws.layout_seeds[[row]], draws.starts[[row]]
-            self.layouts.start(_ONLY_ROW, seeds, starts, pinned.get("hazards"))
+        if self.layout:
+            self.layout.start(draws.layout_seeds[row], draws.starts[row], pinned.get("hazards"))
         self._arrive(draws.starts[row])
 
     def carry_on(self, rng: np.random.Generator) -> None:
@@ -87,8 +87,8 @@ class Episode:
                 step = np.array([self.state]), np.array([inputs]), moved[None]
                 own = own_rewards(self._reward, *step).item()
             self.steps += 1
-            if self.layouts:
-                pay = self.layouts.advance(moved[None], _MOVES).item()
+            if self.layout:
+                pay = self.layout.advance(moved.tolist())
             self._arrive(system.wrap(moved))
         is_won = self.succeeded and self._ends
         if self._reward is not None:
@@ -106,7 +106,7 @@ class Episode:
         if problem.sensor is not None:
             self.reading = problem.readings_of(state, self._errors[self.steps]).tolist()
         self.succeeded, self.failed = problem.task.outcome_of_one(self.state, self.steps)
-        if self.layouts and self.layouts.harms(state[None]).item():
+        if self.layout and self.layout.harms(state):
             self.succeeded, self.failed = False, True
 
     def observe(self) -> Any:
@@ -117,8 +117,8 @@ class Episode:
             entries.append(limit if scaled > limit else scaled if scaled > -limit else -limit)
         if self._ends:
             entries.append(1 - self.steps / self._problem.task.horizon)
-        if self.layouts:
-            entries += self.layouts.observe(np.array([reading]))[0].tolist()
+        if self.layout:
+            entries += self.layout.observe()
         return np.array(entries, np.float32)
 
 

@@ -88,7 +88,8 @@ class PlantEnv(gym.Env[Any, Any]):
         # What has reached the env itself, which a shield checks whatever wrappers lie between.
         self.running, self.elapsed = False, 0
         self.last_input: list[float] = self.problem.system.inputs.centre.tolist()
-        self.trails = Trails(self.problem, render_mode, 1, self._episode.layouts)
+        layout = self._episode.layout
+        self.trails = Trails(self.problem, render_mode, 1, layout.batch if layout else None)
 
     @property
     def state(self) -> Floats:
@@ -103,8 +104,8 @@ class PlantEnv(gym.Env[Any, Any]):
     @property
     def hazards(self) -> Floats | None:
         """A copy of their centres, or None if the task has no hazards."""
-        layouts = self._episode.layouts
-        return layouts.centres[0].copy() if layouts else None
+        layout = self._episode.layout
+        return layout.batch.centres[0].copy() if layout else None
 
     @property
     def in_range(self) -> bool:
@@ -154,8 +155,8 @@ class PlantEnv(gym.Env[Any, Any]):
         info["elapsed"], info["in_range"] = self.elapsed, episode.in_range
         if self.problem.sensor is not None:
             info["reading"] = self.reading
-        if episode.layouts:
-            info |= {name: rows[0] for name, rows in episode.layouts.info().items()}
+        if episode.layout:
+            info |= episode.layout.info()
         if self.render_mode is not None:
             steps = np.array([episode.steps])
             self.trails.extend([0], state[None], steps, self.metadata["render_fps"])

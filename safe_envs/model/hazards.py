@@ -80,12 +80,14 @@ class Hazards:
         return text + "; contact in a harmless state is no failure" * (self.harmless is not None)
 
     def centres_from(self, given: ArrayLike, batch: tuple[int, ...] = ()) -> Floats:
-        """With shape `batch + shape`, from one layout or one for each row of the batch."""
+        """With shape `batch + shape`, from one layout or one for each row. It may not be a copy."""
         try:
             centres = np.asarray(given, dtype=np.float64)
         except (TypeError, ValueError):
             raise InputError(f"hazards must be an array of centres, got {given!r}") from None
         count, size = self.shape
+        if centres.shape == (*batch, count, size) and not np.count_nonzero(np.isnan(centres)):
+            return centres
         centres = centres.reshape(0, size) if centres.shape == (0,) else centres
         fits = centres.ndim >= 2 and centres.shape[:-2] in ((), batch)
         if not (fits and centres.shape[-1] == size and centres.shape[-2] <= count):

@@ -53,7 +53,7 @@ class Guard(Binding):
     def afresh(
         self, states: Floats, steps: Ints, inputs: Floats, probability: float, hazards: Floats
     ) -> tuple[Bools, Floats]:
-        """Decide as if cautious episodes began at these undecided states and layouts. Nothing moves.
+        """Decide as if cautious episodes began at these undecided states. Nothing moves.
 
         Returns which of them have a bound, and the inputs for those. Such a decision may be
         repeated for ever, so it must gamble with next to nothing.

@@ -8,7 +8,7 @@ from safe_envs.support.arrays import Floats, Ints
 from shield.core.batch import Batch
 from shield.core.compiled import inner
 from shield.plans.backup import CORRECTION, NO_PLAN, PROPOSAL, START, BackupPlans, Found, Query
-from shield.plans.hazards import present
+from shield.plans.hazards import count_present
 
 # SEARCH: keep a plan from each state, with any first input.
 # FOLLOW: write the kept plans' inputs.
@@ -46,7 +46,7 @@ def run(planner: Any, scratch: Any, kept: BackupPlans, batch: Batch, rows: Ints,
 @inner
 def _query(kept: BackupPlans, batch: Batch, row: int, first_input: Floats, purpose: int) -> Query:
     state, step, rung = batch.states[row], batch.steps[row], kept.rung[row]
-    hazards = present(batch.hazards[row])
+    hazards = batch.hazards[row, : count_present(batch.hazards[row])]
     return Query(state, step, rung, first_input, purpose, batch.relief[row], hazards)
 
 

@@ -35,12 +35,12 @@ NO_HAZARDS = HazardLimits.of(None)
 
 
 @inner
-def present(centres: Floats) -> Floats:
-    """The centres, or no rows if all are absent: the task is then one with no hazards."""
+def count_present(centres: Floats) -> int:
+    """How many rows it takes to hold all that are not absent. With 0 the task has no hazards."""
     count = len(centres)
     while count and np.isinf(centres[count - 1, 0]):
         count -= 1
-    return centres[:count]
+    return count
 
 
 @short_loops

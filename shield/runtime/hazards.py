@@ -29,8 +29,11 @@ class _Seen(NamedTuple):
 
 
 class HazardWatch(Binding):
-    def __init__(self, hazards: Hazards, batch: Batch, is_fresh: Bools, alarm: Bools) -> None:
-        self._hazards, self._batch = hazards, batch
+    def __init__(
+        self, hazards: Hazards, rows: tuple[int, ...], batch: Batch, is_fresh: Bools, alarm: Bools
+    ) -> None:
+        """`rows` is the shape of the caller's batch, which is () for one episode."""
+        self._hazards, self._rows, self._batch = hazards, rows, batch
         is_stale, harmed = np.zeros((2, len(alarm)), dtype=np.bool_)
         centres, before = batch.hazards.copy(), batch.hazards.copy()
         self.seen = _Seen(centres, before, is_stale, is_fresh, harmed, alarm)
@@ -45,7 +48,7 @@ class HazardWatch(Binding):
         """Write centres to the batch: those given, or else the last ones while they still hold."""
         batch = self._batch
         if given is not None:
-            batch.hazards[...] = self._hazards.centres_from(given, batch.mask.shape)
+            batch.hazards[...] = self._hazards.centres_from(given, self._rows)
         elif np.count_nonzero(self.seen.is_stale & batch.mask):
             raise InputError("the hazards move, so each step needs hazards=, their centres now")
         else:

@@ -146,7 +146,9 @@ class ShieldState(Binding):
         self._readings = self._estimator.state.readings if self._estimator else batch.x
         self._first_readings, self._is_fresh = np.zeros((count, size)), np.zeros(count, np.bool_)
         hazards = self._task.hazards
-        self._hazards = hazards and HazardWatch(hazards, batch, self._is_fresh, self._alarm)
+        self._hazards = hazards and HazardWatch(
+            hazards, shape[:-1], batch, self._is_fresh, self._alarm
+        )
         self._monitor: Monitor | InnovationMonitor | None = None
         if self._rate is not None and self._estimator:
             self._monitor = InnovationMonitor(self._estimator, self._rate, batch, self._alarm)

@@ -21,8 +21,8 @@ def parts_refusal(problem: Problem) -> str | None:
         return "parts need a linear plant"
     if problem.task.endless or problem.needs_observer:
         return "parts need a task that ends, and readings of every state with bounded errors"
-    if problem.task.goal or problem.task.obstacles:
-        return "parts need a safety task, with no goal and no obstacle"
+    if problem.task.goal or problem.task.obstacles or problem.task.hazards:
+        return "parts need a safety task, with no goal and no obstacle or hazard"
     if not isinstance(problem.task.safe, Box) or not isinstance(problem.system.inputs, Box):
         return "parts need the safe set and the inputs to be boxes"
     return None

@@ -14,7 +14,16 @@ from shield.methods.flowpipe.flow import ELLIPSOIDS, HIGH, LIMITS, LOW, Dynamics
 from shield.methods.flowpipe.limits import Inputs, Limits
 from shield.methods.flowpipe.taylor import PADDING, Expansion
 from shield.methods.flowpipe.vectors import Matrix, entry, load, set_entry, store, total, zero
-from shield.plans.backup import ACCEPT, ACCEPT_AT_REST, GO_ON, MISSES_GOAL, NO_END, Query
+from shield.plans.backup import (
+    ACCEPT,
+    ACCEPT_AT_REST,
+    GO_ON,
+    MEETS_HAZARD,
+    MISSES_GOAL,
+    NO_END,
+    Query,
+)
+from shield.plans.hazards import hazard_met
 
 
 class RestingSets(NamedTuple):
@@ -49,7 +58,9 @@ class Scratch(NamedTuple):
     given: Ints  # If not 0, so many lags of `plan` are checked as they are. Then its resting set.
     boxes: Floats  # (lags, side, n), or no lags: takes the states' ranges.
     work: Ints  # Lags checked, times pieces: in this decision, and in all.
-    refusal: Ints  # For `explain`: the first verdict against a state, its lag, and its side.
+    refusal: (
+        Ints  # For `explain`: the first verdict against a state, its lag, and its side or hazard.
+    )
     spare: Floats
 
 
@@ -73,12 +84,16 @@ def verdict(
         if step >= limits.hold_from and not is_in_goal(limits, scratch.ranges):
             return MISSES_GOAL
     if lag > 0:
+        is_among_hazards = len(query.hazards) > 0
+        if is_among_hazards and hazard_met(limits.hazards, query.hazards, scratch.ranges, lag) >= 0:
+            return MEETS_HAZARD
         if limits.must_reach and is_in_goal(limits, scratch.ranges):
             return ACCEPT
         if step == limits.horizon:
             return MISSES_GOAL if limits.must_reach else ACCEPT
         if (
             rest >= 0
+            and not is_among_hazards  # The resting sets were proven with none.
             and pipe.resting.rungs[rest] >= query.rung
             and _is_at_rest(pipe, scratch, rest)
         ):

@@ -18,6 +18,7 @@ from safe_envs.model.sets import Box
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.proof import INPUT_ROUNDING, ROUNDING
 from shield.methods.flowpipe.program import Builder, Linear, constant, record_type
+from shield.plans.hazards import HazardLimits
 
 _NEVER = 2**31
 _CONDITION = record_type(row="i8", low="f8", high="f8", turn="f8")  # No period: a turn of 0.
@@ -33,6 +34,7 @@ class Limits(NamedTuple):
     seams: Floats  # Where each periodic axis's range begins.
     turns: Floats
     repeats: bool  # Whether the formulas are periodic, so that a set may lie across a seam.
+    hazards: HazardLimits
 
 
 class Inputs(NamedTuple):
@@ -77,6 +79,7 @@ def task_limits(problem: Problem, builder: Builder) -> Limits:
         seams,
         turns,
         False,
+        HazardLimits.of(task.hazards),
     )
 
 

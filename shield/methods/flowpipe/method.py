@@ -67,6 +67,8 @@ class Flowpipes(PlanMethod):
         ]
 
     def refusal(self, problem: Problem) -> str | None:
+        if problem.task.hazards and problem.task.endless:
+            return "among hazards a flowpipe's plans run to the horizon, and this task is endless"
         try:
             step = problem.system.step_tape
         except InputError as error:

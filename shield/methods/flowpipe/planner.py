@@ -115,7 +115,7 @@ class Planner(NamedTuple):
             first, stop = count, count + 1
         elif query.purpose == START and query.step == 0 and query.rung <= self.start_rung:
             stored = _stored_plan(self.starts, query.state, scratch.plan)
-            if stored.last != NO_PLAN:
+            if stored.last != NO_PLAN and len(query.hazards) == 0:
                 return Found(stored.last, stored.rest, count)
         if query.purpose == CORRECTION:
             first, stop = kept.controller[row], kept.controller[row] + 1

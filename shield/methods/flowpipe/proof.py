@@ -13,7 +13,7 @@ from safe_envs.model.problem import Problem
 from safe_envs.model.region import Region
 from safe_envs.support.arrays import Floats, Ints
 from safe_envs.support.errors import as_probability
-from shield.core.naming import goal_limit, inequality, outside_obstacle
+from shield.core.naming import clear_of_hazard, goal_limit, inequality, outside_obstacle
 from shield.core.proof import Record
 from shield.methods.flowpipe.check import Scratch
 from shield.methods.flowpipe.flow import HIGH
@@ -22,7 +22,7 @@ from shield.methods.flowpipe.model import Model
 from shield.methods.flowpipe.planner import Planner
 from shield.methods.flowpipe.points import Points
 from shield.methods.flowpipe.records import planner_record, read_record
-from shield.plans.backup import MISSES_GOAL, NO_PLAN, NO_REST, BackupPlans
+from shield.plans.backup import MEETS_HAZARD, MISSES_GOAL, NO_PLAN, NO_REST, BackupPlans
 from shield.plans.proof import PlanProof
 
 _LAGS_AHEAD = 12
@@ -95,6 +95,8 @@ class FlowpipeProof(PlanProof):
             self.model.limits,
             scratch.refusal.tolist(),
         )
+        if verdict == MEETS_HAZARD:
+            return clear_of_hazard(side), lag
         if verdict < 0:
             return (goal_limit(problem), lag) if verdict == MISSES_GOAL else None
         if verdict >= limits.ends[1]:

@@ -19,4 +19,6 @@ def solve(model: Model, effort: float = 1.0) -> tuple[Planner, Record]:
     """Also what `verify` needs to know."""
     planner, design = tuned_planner(model, routes_to_goals(model, effort), effort)
     planner = with_starts(model, planner, effort * _START_OPERATIONS / model.lag_work)
+    if model.problem.task.hazards:  # Among them no plan may rest.
+        planner = planner._replace(longest=model.problem.task.horizon)
     return planner, {"resting_splits": list(design.resting_splits)}

@@ -13,7 +13,17 @@ from shield.methods.flowpipe.check import Flowpipe, Scratch
 from shield.methods.flowpipe.flow import BACKUPS, HIGH, LOW, STEP
 from shield.methods.flowpipe.limits import Inputs, Limits
 from shield.methods.flowpipe.vectors import Matrix, entry, load, set_entry, total, zero
-from shield.plans.backup import ACCEPT, ACCEPT_AT_REST, GO_ON, NO_END, NO_PLAN, NO_REST, Query
+from shield.plans.backup import (
+    ACCEPT,
+    ACCEPT_AT_REST,
+    GO_ON,
+    MEETS_HAZARD,
+    NO_END,
+    NO_PLAN,
+    NO_REST,
+    Query,
+)
+from shield.plans.hazards import hazard_met
 
 NO_BACKUP = -1
 _SNAP = 0.5  # A command is made a choice while the feedback is below this share of the rounding.
@@ -68,7 +78,10 @@ def roll_out(
                 target = reference[min(lag, len(reference) - 1)]
                 gain = int(target[-1])
             _command(pipe, scratch, lag, target, gain, backup)
-            if lag % 2:
+            if len(query.hazards):
+                if controller >= 0 and backup == NO_BACKUP:
+                    _stop_here(pipe.limits, pipe.gains[gain], target, plan[lag])
+            elif lag % 2:
                 rest = _nearest_rest(pipe, plan[lag], query.rung)
         check.fill_feedback(pipe, scratch, at)
         if lag == 0 and len(query.first_input):
@@ -84,17 +97,19 @@ def roll_out(
                 plan[lag, column] = pipe.resting.points[rest, column]
             return lag, rest
         if verdict != GO_ON or not _advance(planner, scratch, query, lag, at):
-            _note_refusal(pipe.limits, scratch, verdict, lag)
+            _note_refusal(pipe.limits, scratch, query, verdict, lag)
             break
     return NO_PLAN, NO_REST
 
 
 @inner
-def _note_refusal(limits: Limits, scratch: Scratch, verdict: int, lag: int) -> None:
+def _note_refusal(limits: Limits, scratch: Scratch, query: Query, verdict: int, lag: int) -> None:
     """An input's limit is left out: some limit of the state lies behind it."""
     if scratch.refusal[0] == GO_ON and verdict != NO_END and verdict < len(limits.conditions):
         scratch.refusal[0], scratch.refusal[1] = verdict, lag
-        if verdict >= 0:
+        if verdict == MEETS_HAZARD:
+            scratch.refusal[2] = hazard_met(limits.hazards, query.hazards, scratch.ranges, lag)
+        elif verdict >= 0:
             condition = limits.conditions[verdict]
             scratch.refusal[2] = (
                 HIGH if scratch.ranges[HIGH, condition.row] > condition.high else LOW
@@ -169,6 +184,19 @@ def _command(
         point[n + axis] = slots[
             program.outputs[program.sections[BACKUPS, 1] + backup * m + axis]
         ].value
+
+
+@inner
+def _stop_here(limits: Limits, gain: Floats, target: Floats, point: Floats) -> None:
+    """Unless there is a goal to make for, take the target's pull on the hazards' axes back out of
+    the point's commands."""
+    m, n = gain.shape
+    for index in range(
+        len(limits.hazards.axes) if limits.first_goal == len(limits.ends) - 1 else 0
+    ):
+        column = limits.hazards.axes[index]
+        for axis in range(m):
+            point[n + axis] -= gain[axis, column] * (point[column] - target[column])
 
 
 @inner

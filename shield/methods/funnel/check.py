@@ -32,7 +32,7 @@ class FreeRests(NamedTuple):
     # (rows, channels + 1): `H`, what a lasting error of the model adds to each row; then `a`, what
     # each unit of the ball's radius adds.
     growth: Floats
-    # (channels, rows + 1): the model's lasting error, from the rows' sizes without it; then a floor.
+    # (channels, rows + 1): the model's lasting error, from the rows' other sizes; then a floor.
     settled: Floats
     drift: Floats  # How far from itself an equilibrium's successor may be.
 

@@ -14,11 +14,19 @@ from shield.verify.funnel.noise import summarises
 from shield.verify.funnel.observer import check_estimate_response
 from shield.verify.funnel.plans import check_starts
 from shield.verify.funnel.statement import Statement, check_task
-from shield.verify.funnel.tables import check_margins, check_memory, check_rests
+from shield.verify.funnel.tables import check_free_rests, check_margins, check_memory, check_rests
 
 __all__ = ["check", "summarises"]
 
-_PARTS = check_task, check_margins, check_memory, check_estimate_response, check_rests, check_starts
+_PARTS = (
+    check_task,
+    check_margins,
+    check_memory,
+    check_estimate_response,
+    check_rests,
+    check_free_rests,
+    check_starts,
+)
 
 
 def check(proof: Proof) -> Iterator[str]:

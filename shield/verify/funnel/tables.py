@@ -90,14 +90,43 @@ def check_memory(statement: Statement) -> Iterator[str]:
                 return
 
 
-def check_rests(statement: Statement) -> Iterator[str]:
-    funnel, n, answers = statement.funnel, statement.n, statement.answers
+def _lasting(statement: Statement) -> tuple[Floats, Floats]:
+    """What a lasting error of the model adds to each row, and what a resting ball's radius does."""
+    answers = statement.answers
     inverse, rows = np.linalg.inv(statement.norm), statement.rows
     gains = np.abs(answers @ statement.channels).sum(axis=0)
     gains = (gains + statement.older(np.abs(statement.channels.T)).T)[:rows]
     reach = np.linalg.norm(answers @ inverse, axis=2).max(axis=0)
     reach = np.maximum(reach, statement.older(np.linalg.norm(inverse, axis=1)))[:rows]
-    if not np.array_equal(statement.norm[:, :n], np.eye(len(inverse), n) @ funnel.norm):
+    return gains, reach
+
+
+def check_free_rests(statement: Statement) -> Iterator[str]:
+    """Among hazards the check works out a ball about any equilibrium, from these tables."""
+    if "free_rests" not in statement.record:
+        return
+    funnel, tables = statement.funnel, statement.record["free_rests"]
+    gains, reach = _lasting(statement)
+    if not (tables["growth"] >= np.column_stack([gains, reach])).all():
+        yield "a free rest's ball moves the rows further than is allowed for"
+    # The error that is allowed for must cover the error that it brings about.
+    floor = np.zeros(len(funnel.weights))
+    if funnel.choices.size:
+        floor[-len(statement.rounding) :] = statement.rounding
+    settled = tables["settled"]
+    needed = np.column_stack([funnel.weights, floor]) + funnel.weights @ gains @ settled
+    dust = 1e-13 * np.abs(needed).max(axis=0, initial=0.0)
+    if not ((settled >= needed - dust) & (settled >= 0)).all():
+        yield "a free rest allows for too small an error of the model"
+    if not (tables["drift"] <= 1.001 * statement.drift).all():
+        yield "a free rest may be no equilibrium"
+    if funnel.must_reach:
+        yield "free rests are used for a task that does not end at rest"
+
+
+def check_rests(statement: Statement) -> Iterator[str]:
+    funnel, n, (gains, reach) = statement.funnel, statement.n, _lasting(statement)
+    if not np.array_equal(statement.norm[:, :n], np.eye(len(statement.norm), n) @ funnel.norm):
         yield "the resting balls are in another norm than the plans are checked in"
     for rung, radii in enumerate(funnel.resting_radii):
         used = radii >= 0
