@@ -170,7 +170,7 @@ def settings_from(
                 "Gymnasium's own"
             )
         problem.system.pin(problem.system.nominal_point[None], parameters or {})
-        if problem.reference is not None or is_gymnasiums(problem):
+        if problem.reference is not None or problem.task.hazards or is_gymnasiums(problem):
             defaults = defaults | _DENSE_REWARDS
     return Settings(
         algorithm,

@@ -29,7 +29,7 @@ class Draws(NamedTuple):
     layout_seeds: Ints
 
     def part(self, rows: slice) -> Draws:
-        return Draws(*[each[rows] for each in self])
+        return Draws._make([each[rows] for each in self])
 
 
 class EpisodeSampler:

@@ -55,7 +55,7 @@ class Layouts:
         self._axes, shape = np.array(hazards.axes), (count, *hazards.shape)
         self._floor = floor = problem.domain.select(hazards.axes)
         waypoints = _WAYPOINTS if hazards.speed else 1
-        require_memory(8 * (waypoints + 6) * np.prod(shape), "the hazards", "run fewer episodes")
+        require_memory(8 * (waypoints + 6) * math.prod(shape), "the hazards", "run fewer episodes")
         self.unit, self.scale = float(floor.radius.min()), 1 / floor.radius
         self.goal_radius = goal_radius(problem)
         self.centres, self.targets = np.full(shape, np.inf), np.zeros(shape)

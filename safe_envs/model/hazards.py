@@ -135,4 +135,5 @@ class Hazards:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Hazards:
         harmless = Box(**record["harmless"]) if "harmless" in record else None
-        return cls(**record | {"harmless": harmless})
+        sizes = record["count"], record["radius"], record["axes"]
+        return cls(*sizes, speed=record["speed"], harmless=harmless)

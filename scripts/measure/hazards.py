@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import gymnasium as gym
@@ -160,6 +160,50 @@ def speed() -> None:
     print(f"a decision takes {1e6 * few:.0f} us with 8 hazards and {1e6 * many:.0f} us with 80")
 
 
+class _Penalised(gym.vector.VectorWrapper):
+    """Takes `price` off the reward of a step that fails, and counts the episodes."""
+
+    price, episodes, failures = 0.0, 0, 0
+
+    def step(self, actions: Any) -> Any:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        costs = info["final_info"]["cost"] * terminated if terminated.any() else 0 * rewards
+        self.episodes, self.failures = self.episodes + terminated.sum(), self.failures + costs.sum()
+        return observations, rewards - self.price * costs, terminated, truncated, info
+
+
+def learning(steps: int = 300_000, episodes: int = 128) -> None:
+    """PPO with `train`'s settings. Each agent is then run as it was trained."""
+    from stable_baselines3 import PPO
+
+    from agents.training.vec_env import NativeVecEnv
+
+    settings: dict[str, Any] = {"learning_rate": 2e-3, "n_steps": 32, "batch_size": 512}
+    settings |= {"n_epochs": 4, "gae_lambda": 0.9, "policy_kwargs": {"log_std_init": -0.5}}
+    for name in PROBLEMS:
+        for label, price in (("shielded", 0.0), ("bare", 0.0), ("penalised", 5.0)):
+            envs = gym.make_vec(f"safe_envs/{name.title()}-v0", 64, autoreset_mode="SameStep")
+            own = certified(name) if label == "shielded" else None
+            envs = _Penalised(shield.VectorShieldWrapper(envs, own, PROMISE) if own else envs)
+            envs.price, problem = price, safe_envs.load(name)
+            model = PPO("MlpPolicy", NativeVecEnv(envs), seed=0, **settings).learn(steps)
+            agent = partial(_act, model, problem)
+            found = simulate(
+                problem, agent, episodes=episodes, certificate=own, probability=PROMISE
+            )
+            print(
+                f"{name}, {label}: {envs.failures:.0f} of {envs.episodes} training episodes fail; "
+                f"then {episodes - found.successes} of {episodes}, with a return of "
+                f"{found.returns.mean():.1f} +- {found.returns.std() / episodes**0.5:.1f}",
+                flush=True,
+            )
+
+
+def _act(model: Any, problem: Any, states: Floats, steps: Any, guard: Any, layouts: Layouts) -> Any:
+    seen = np.hstack([problem.observe(states, steps), layouts.observe(states)])
+    return problem.inputs_from(model.predict(seen, deterministic=True)[0].astype(np.float64))
+
+
 def picture(path: str = "docs/images/crowd.gif") -> None:
     """An agent that drives straight at the goal, with no regard for the crowd."""
     from PIL import Image
@@ -179,7 +223,7 @@ def picture(path: str = "docs/images/crowd.gif") -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    each.__name__: each for each in (promises, attacks, goals, speed, picture)
+    each.__name__: each for each in (promises, attacks, goals, speed, learning, picture)
 }
 
 if __name__ == "__main__":

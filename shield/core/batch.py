@@ -42,8 +42,9 @@ class Batch(NamedTuple):
         flags, relief = (pending, changed), np.zeros((count, n * (problem.sensor is not None)))
         hazards = problem.task.hazards
         centres = np.full((count, *(hazards.shape if hazards else (0, 0))), np.inf)
-        progress = steps, ended, before, unwatched
-        return cls(x, u, mask, states, inputs, *flags, *progress, relief, centres)
+        return cls(
+            x, u, mask, states, inputs, *flags, steps, ended, before, unwatched, relief, centres
+        )
 
     @classmethod
     def at(cls, problem: Problem, states: Floats, steps: Ints | int) -> Batch:

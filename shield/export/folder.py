@@ -15,7 +15,7 @@ from shield.core.alerts import GuaranteeWarning
 from shield.export import header, tables, vectors
 from shield.export.one_rung import OneRung
 
-_FIXED = ".c", "_check.h", "_search.h", "_example.c", "_self_test.c"
+_FIXED = ".c", "_check.h", "_hazards.h", "_search.h", "_example.c", "_self_test.c"
 _ENDINGS = ".h", *_FIXED, "_tables.h", "_model.h", "_vectors.h"
 # With these, a file or the shield's type would take a name of the C library's.
 _TAKEN = re.compile(

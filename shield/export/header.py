@@ -24,6 +24,8 @@ _FIELD_BYTES = 64  # The counters and flags of the shield's struct, at most.
 def promise_of(cut: OneRung) -> str:
     task, dt, promise = cut.proof.problem.task, cut.certificate.problem.system.plant.dt, cut.promise
     opening = "From any state in the start box, whatever is proposed,"
+    if task.hazards:
+        opening = "From any state and layout at which the reset finds a plan, whatever is proposed,"
     if not task.endless:
         aim = "reaches a goal safely within" if task.ends_at_goal else "stays safe for"
         held = "" if task.hold_from is None else f", and in a goal from step {task.hold_from} on,"
@@ -50,6 +52,8 @@ def memory_of(cut: OneRung) -> int:
     planner = cut.proof.planner
     m, n = planner.funnel.gain.shape
     entries = _error_entries(cut) + max(cut.error_memory.shape[1], 1)
+    if hazards := cut.proof.problem.task.hazards:
+        entries += n + m + math.prod(hazards.shape)
     return 8 * (2 * n + m + 4 * m * (planner.longest + 1) + entries) + _FIELD_BYTES
 
 
@@ -63,13 +67,14 @@ def summary(cut: OneRung, prefix: str) -> str:
     return comment(
         [
             f'A shield for "{problem.name}", written by safe-envs.',
-            f"PROMISE. {promise_of(cut)}" + others * (problem.sensor is None),
+            f"PROMISE. {promise_of(cut)}" + others * (problem.sensor is None and not task.hazards),
             f"ASSUMPTIONS: {cut.certificate.assumptions}. {prefix}_filter is called {pace}, and "
             "its input is applied with no delay and no error beyond a cast to float.",
             "SAFE: "
             + "; ".join(faces[:_MOST_FACES] or ["any state"])
             + f"; and {len(faces) - _MOST_FACES} more faces" * (len(faces) > _MOST_FACES)
             + f"; outside {len(task.obstacles)} obstacles" * bool(task.obstacles)
+            + _hazards(problem)
             + ".",
             "UNITS are the problem's own, with no scaling. The states, with the start box:",
             *_listed("state", problem.state_names, task.initial),
@@ -89,10 +94,13 @@ def summary(cut: OneRung, prefix: str) -> str:
 
 def sizes(cut: OneRung, prefix: str) -> str:
     problem, work = cut.certificate.problem, Work.of(cut)
+    hazards = problem.task.hazards
     values: dict[str, int | str] = {
         "READINGS": problem.reading_domain.dimension,
         "STATES": problem.system.state_dimension,
         "INPUTS": problem.system.input_dimension,
+        "HAZARDS": hazards.count if hazards else 0,
+        "HAZARD_AXES": len(hazards.axes) if hazards else 0,
         "HORIZON": problem.task.horizon,
         "PROMISE": f"{number(cut.promise)} /* {cut.promise!r} */",
         "LONGEST": f"{cut.proof.planner.longest} /* The most steps of a plan. */",
@@ -109,6 +117,17 @@ def sizes(cut: OneRung, prefix: str) -> str:
 def _error_entries(cut: OneRung) -> int:
     funnel = cut.proof.planner.funnel
     return max(funnel.error_response.shape[1] + len(funnel.weights), 1)
+
+
+def _hazards(problem: Problem) -> str:
+    if not (hazards := problem.task.hazards):
+        return ""
+    names = ", ".join(problem.state_names[axis] for axis in hazards.axes)
+    text = f"; at least {hazards.radius!r} from each of up to {hazards.count} centres, on {names}"
+    if not hazards.harmless:
+        return text
+    faces = zip(*hazards.harmless.halfspaces, strict=True)
+    return f"{text}, unless {' and '.join(inequality(problem, *face) for face in faces)}"
 
 
 def _listed(array: str, names: Sequence[str], box: Box) -> Iterator[str]:

@@ -84,11 +84,6 @@ def _funnel_in(certificate: Certificate) -> FunnelProof:
             f'is {certificate.method}: certify with method="funnel" (--method funnel), or run '
             "shield.Shield in Python"
         )
-    if proof.problem.task.hazards:
-        raise InputError(
-            "the C takes no hazards: state those that stay put as obstacles, or run shield.Shield "
-            "in Python"
-        )
     return proof
 
 
@@ -120,6 +115,8 @@ def _longest_needed(proof: FunnelProof, rung: int) -> int:
 
 def _cut(funnel: Funnel, rung: int, longest: int) -> Funnel:
     lags = np.minimum(np.arange(longest + 1), funnel.margins.shape[1] - 1)
+    if len(funnel.hazards.axes):  # A free rest reads the last margins, which stand for all lags.
+        lags = np.append(lags, -1)
     first = funnel.error_response.shape[1] - longest // funnel.block * len(funnel.weights)
     return funnel._replace(
         margins=_rounded_up(funnel.margins[[rung]][:, lags]),

@@ -8,10 +8,11 @@ from safe_envs.model.sets import Box, Polytope
 from safe_envs.support.arrays import Floats
 from safe_envs.support.errors import InputError
 from shield.export.one_rung import OneRung
-from shield.export.syntax import array, comment, defines, definition, initialiser
+from shield.export.syntax import array, comment, defines, definition, initialiser, number
 from shield.methods.compose.regions import operating_point
-from shield.methods.funnel.check import NEVER, Funnel
+from shield.methods.funnel.check import NEVER, FreeRests, Funnel
 from shield.methods.funnel.planner import Planner
+from shield.plans.hazards import DISTANCE_PADDING
 from shield.runtime.monitor import READING_ERROR
 
 _FURTHEST = 1e6  # A state is cut off at this many times the region's extent.
@@ -30,6 +31,7 @@ def tables(cut: OneRung, prefix: str) -> str:
         *_search(planner, prefix),
         comment(["The readings, and the last resort."]),
         *_readings(cut),
+        *_hazards(planner.funnel),
     ]
     return "\n\n".join(parts) + "\n"
 
@@ -55,6 +57,7 @@ def _sizes(cut: OneRung) -> dict[str, int | str]:
         "ESTIMATED": funnel.estimate_errors.shape[2],
         "AGES": funnel.estimate_errors.shape[1] + 1,
         "HAS_RELIEF": cut.error_memory.size > 0,
+        "HAS_FREE_RESTS": funnel.free_rests.drift.size > 0,
         "NODES": len(funnel.resting_points),
         "DIMENSIONS": max(len(planner.roadmap.places), 1),
         "CONTROLLERS": len(planner.controllers.gains),
@@ -86,8 +89,12 @@ def _check(funnel: Funnel) -> list[str]:
 def _search(planner: Planner, prefix: str) -> list[str]:
     roadmap, controllers, starts = planner.roadmap, planner.controllers, planner.starts
     n, gains = len(planner.funnel.nominal), starts.gains.repeat(np.diff(starts.first), axis=0)
+    equilibria = np.zeros((planner.plan_shape[1], max(len(roadmap.places), 1) + 1))
+    if planner.equilibria.size:
+        equilibria[:, -planner.equilibria.shape[1] :] = planner.equilibria
     lags = [[lag[n:], gain @ lag[:n]] for lag, gain in zip(starts.plans, gains, strict=True)]
     return [
+        array("equilibria", equilibria),
         array("places", roadmap.places.T),
         array("clearance", roadmap.clearance),
         array("following", roadmap.following, "int"),
@@ -99,6 +106,24 @@ def _search(planner: Planner, prefix: str) -> list[str]:
         array("start_firsts", starts.first, "int"),
         array("start_rests", starts.rests, "int"),
         definition(f"struct {prefix}_lag start_plans[{len(lags)}]", map(initialiser, lags)),
+    ]
+
+
+def _hazards(funnel: Funnel) -> list[str]:
+    limits, rests, (channels, rows) = funnel.hazards, funnel.free_rests, funnel.weights.shape
+    if not len(limits.axes):
+        return []
+    n = len(funnel.nominal)
+    if not rests.drift.size:
+        rests = FreeRests(np.zeros((rows, channels + 1)), np.zeros((1, rows + 1)), np.zeros(n))
+    numbers = {"RADIUS": limits.radius, "SPEED": limits.speed, "PADDING": DISTANCE_PADDING}
+    return [
+        comment(["The hazards."]),
+        defines({f"HAZARD_{name}": number(value) for name, value in numbers.items()}),
+        defines({"HAS_HARMLESS": limits.harmless.size > 0}),
+        array("hazard_axes", limits.axes, "int"),
+        array("harmless", limits.harmless if limits.harmless.size else np.zeros((2, n))),
+        *(array(f"rest_{name}", table) for name, table in rests._asdict().items()),
     ]
 
 

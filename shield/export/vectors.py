@@ -29,6 +29,10 @@ def model(cut: OneRung) -> str:
         array("model_start", problem.task.initial.centre),
         array("model_push", problem.system.inputs.bounding_box.high),
     ]
+    if hazards := problem.task.hazards:
+        start = problem.task.initial.centre[None]
+        centres = hazards.sample(np.random.default_rng(0), problem.domain, start)
+        parts.append(array("model_centres", centres.ravel()))
     return "\n\n".join(parts) + "\n"
 
 
@@ -38,6 +42,8 @@ def vectors(cut: OneRung) -> str:
         calls = list(_calls(cut))
     box, readings = cut.proof.problem.system.inputs.bounding_box, len(_sensor(cut)[1])
     sizes = {"readings": readings, "proposals": box.dimension, "inputs": box.dimension}
+    if hazards := cut.proof.problem.task.hazards:
+        sizes["centres"] = hazards.count * len(hazards.axes)
     parts = [
         comment(["Generated: decisions of the Python shield, for the self-test."]),
         defines({"RECORDED_CALLS": len(calls)}),
@@ -51,14 +57,16 @@ def vectors(cut: OneRung) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _calls(cut: OneRung) -> Iterator[tuple[bool, Floats, Floats, Floats]]:
-    """Whether a reset comes first, and the reading, proposal and input, on the nominal model."""
+def _calls(cut: OneRung) -> Iterator[tuple[bool, Floats, Floats, Floats, Floats | None]]:
+    """On the nominal model: whether a reset comes first; reading, proposal, input and layout."""
     problem, nominal = cut.proof.problem, cut.proof.planner.funnel.nominal
     rng = np.random.default_rng(0)
     shield = Shield(cut.as_certificate, cut.promise, false_alarm_rate=None)
     (sensor, offset), inputs = _sensor(cut), problem.system.inputs
     for state in problem.task.initial.sample(rng, _EPISODES):
-        shield.reset(sensor @ state + offset)
+        hazards = problem.task.hazards
+        centres = hazards.sample(rng, problem.domain, state[None])[0] if hazards else None
+        shield.reset(sensor @ state + offset, hazards=centres)
         for step in range(min(problem.task.horizon, _MOST_STEPS)):
             if step % _STEPS_HELD == 0:
                 push = inputs.nearest(inputs.bounding_box.sample_corners(rng, 1))[0]
@@ -66,10 +74,10 @@ def _calls(cut: OneRung) -> Iterator[tuple[bool, Floats, Floats, Floats]]:
                 push = inputs.nearest(push + 0.01 * (inputs.sample(rng, 1) - push))[0]
             reading = sensor @ state + offset
             proposal = push * np.nan if step % _STEPS_HELD == _STEPS_HELD - 1 else push
-            applied = shield.filter(reading, proposal).input
+            applied = shield.filter(reading, proposal, hazards=centres).input
             if shield.status != "guarding":
                 break
-            yield step == 0, reading, proposal, applied
+            yield step == 0, reading, proposal, applied, centres
             state = nominal @ [*state, *applied, 1.0]
 
 

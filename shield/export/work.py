@@ -58,5 +58,13 @@ class Work(NamedTuple):
         each_call = (plans + searched + 1) * each_plan + 3 * nearest_start + 2 * estimate + 3 * look
         each_call += step_nominal + move_aim + feedback + (_BISECTIONS + 2) * (admit + 2) + 2 * m
         each_call += look + rows * (2 * channels + 2) + 2 * (channels + cut.error_memory.size)
+        if hazards := cut.proof.problem.task.hazards:
+            count, axes = hazards.shape
+            meets = 4 * n + 4 + count * (8 * axes + 2)
+            lasting = rows * (4 * channels + 16) + channels
+            rests = step_nominal + 3 * n + tests + 2 * lasting + meets + is_at_rest + 4
+            each_lag += meets + size * (2 * dimensions + 1) + (rests + 1) // 2
+            each_call += 2 * look + 5 * meets + count * (count * (3 * axes + 2) + 5 * axes)
+            each_call += size * (2 * dimensions + 1)
         lags = planner.longest + 1
         return cls(searched * lags, plans * lags, each_lag, each_call)

@@ -10,7 +10,7 @@ from safe_envs.model.hazards import Hazards
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.compiled import inner, short_loops
 
-_PADDING = 1 + 1e-9  # For the rounding of a distance.
+DISTANCE_PADDING = 1 + 1e-9  # For rounding.
 _SPEED_PADDING = 1 + 1e-6  # So a move of exactly the stated speed is within it, however rounded.
 
 
@@ -53,7 +53,7 @@ def hazard_met(limits: HazardLimits, centres: Floats, ranges: Floats, steps: int
         is_harmless &= ranges[1, axis] <= limits.harmless[1, axis]
     if is_harmless:
         return -1
-    reach = _PADDING * (limits.radius + steps * limits.speed)
+    reach = DISTANCE_PADDING * (limits.radius + steps * limits.speed)
     for hazard in range(len(centres)):
         square = 0.0
         for column in range(len(limits.axes)):

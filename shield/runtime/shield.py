@@ -184,8 +184,9 @@ class Shield(ShieldState):
         """Sensors and hazards may be read again after the reset, whose plan then proves nothing."""
         first = self._is_fresh & self._batch.mask
         moved = (self._readings != self._first_readings).any(axis=1)
-        hazards = self._batch.hazards.copy() if self._hazards else None
+        hazards = None
         if self._hazards:
+            hazards = self._batch.hazards[0 if self._is_single else slice(None)].copy()
             moved |= self._hazards.has_changed()
         if (moved := first & moved).any():
             self.reset(x, moved, hazards=hazards)

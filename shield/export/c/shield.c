@@ -1,13 +1,15 @@
 /* A predictive safety filter. An input passes if a plan that begins with it passes the check, and
  * the last plan that passed is kept to fall back on. shield.h states what that promises.
  *
- * This file, shield_check.h and shield_search.h are the same for every plant. */
+ * This file and its parts, shield_check.h, shield_hazards.h and shield_search.h, are the same for
+ * every plant. */
 
 #include "shield.h"
 
 #include <float.h>
 #include <limits.h>
 #include <math.h>
+#include <stddef.h>
 #include <string.h>
 
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
@@ -138,11 +140,22 @@ static void look_at_state(struct section *at, shield_t *shield, enum quantifier 
     }
 }
 
+static bool is_harmed(shield_t *shield)
+{
+    struct section at;
+    if (SHIELD_HAZARDS == 0) {
+        return false;
+    }
+    look_at_state(&at, shield, SURELY);
+    return meets_hazard(&at, 0.0);
+}
+
 static bool has_not_failed(shield_t *shield, enum quantifier how)
 {
     struct section at;
     look_at_state(&at, shield, how);
-    return is_safe(&at) && (shield->status == SHIELD_SUCCEEDED || is_held(&at));
+    return is_safe(&at) && !meets_hazard(&at, 0.0) &&
+           (shield->status == SHIELD_SUCCEEDED || is_held(&at));
 }
 
 static bool has_reached_goal(shield_t *shield)
@@ -170,7 +183,11 @@ static int status_after_step(shield_t *shield)
 static void start(shield_t *shield, const double *reading)
 {
     const long lags_left = shield->lags_left;
+#if SHIELD_HAZARDS > 0
+    memset(shield, 0, offsetof(shield_t, centres));
+#else
     memset(shield, 0, sizeof *shield);
+#endif
     shield->lags_left = lags_left;
     shield->status = SHIELD_GUARDING;
     if (!is_finite(reading, SHIELD_READINGS)) {
@@ -181,7 +198,9 @@ static void start(shield_t *shield, const double *reading)
     first_estimate(shield->state, reading);
     /* The certificate shows that the start box is safe, right up to its faces. */
     const bool is_covered = outside_start(nearest_start(shield->state), shield->state) == 0.0;
-    if (MUST_REACH && has_reached_goal(shield)) {
+    if (is_harmed(shield)) {
+        shield->status = SHIELD_UNPROVEN;
+    } else if (MUST_REACH && has_reached_goal(shield)) {
         shield->status = SHIELD_SUCCEEDED;
     } else if (!(is_covered || has_not_failed(shield, SURELY)) || !find_plan(shield, START, NULL)) {
         shield->status = SHIELD_UNPROVEN;
@@ -304,14 +323,14 @@ static void plan_afresh(shield_t *shield, bool is_read)
     }
 }
 
-int shield_reset(shield_t *shield, const double *reading)
+static int reset(shield_t *shield, const double *reading)
 {
     shield->lags_left = SHIELD_RESET_LAGS;
     start(shield, reading);
     return shield->status;
 }
 
-int shield_filter(shield_t *shield, const double *reading, const double *proposed, double *applied)
+static int filter(shield_t *shield, const double *reading, const double *proposed, double *applied)
 {
     const bool is_read = is_finite(reading, SHIELD_READINGS);
     shield->lags_left = SHIELD_LAG_BUDGET;
@@ -341,3 +360,99 @@ int shield_filter(shield_t *shield, const double *reading, const double *propose
     copy(applied, shield->applied, INPUTS);
     return shield->status;
 }
+
+#if SHIELD_HAZARDS > 0
+
+enum { AXES = SHIELD_HAZARD_AXES };
+
+/* Whether a centre is within `reach` of one that the shield was last given. */
+static bool is_near_known(const shield_t *shield, const double *centre, double reach)
+{
+    for (int hazard = 0; hazard < shield->hazards; hazard++) {
+        double square = 0.0;
+        for (int column = 0; column < AXES; column++) {
+            const double away = centre[column] - shield->centres[hazard * AXES + column];
+            square += away * away;
+        }
+        if (square <= reach * reach) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool has_nan(const double *centres)
+{
+    for (int entry = 0; entry < SHIELD_HAZARDS * AXES; entry++) {
+        if (isnan(centres[entry])) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool are_within(const shield_t *shield, const double *centres, double reach)
+{
+    for (const double *each = centres; each < centres + SHIELD_HAZARDS * AXES; each += AXES) {
+        if (is_finite(each, AXES) && !is_near_known(shield, each, reach)) {
+            return false;
+        }
+    }
+    return true;
+}
+
+static void keep_centres(shield_t *shield, const double *centres)
+{
+    shield->hazards = 0;
+    for (const double *each = centres; each < centres + SHIELD_HAZARDS * AXES; each += AXES) {
+        if (is_finite(each, AXES)) {
+            copy(shield->centres + AXES * shield->hazards++, each, AXES);
+        }
+    }
+}
+
+int shield_reset(shield_t *shield, const double *reading, const double *centres)
+{
+    keep_centres(shield, centres);
+    reset(shield, reading);
+    if (has_nan(centres)) {
+        shield->has_plan = false;
+        shield->status = SHIELD_UNPROVEN;
+    }
+    return shield->status;
+}
+
+int shield_filter(shield_t *shield, const double *reading, const double *centres,
+                  const double *proposed, double *applied)
+{
+    const double no_proposal[INPUTS] = {(double)NAN};
+    const bool is_lost = has_nan(centres);
+    if (!is_lost) {
+        if (!are_within(shield, centres, shield->has_moved ? HAZARD_SPEED : 0.0)) {
+            /* Before the first step the shield can still start again, from this layout. */
+            shield->has_alarmed = shield->has_moved;
+            shield->has_plan = shield->has_plan && shield->has_moved;
+        }
+        keep_centres(shield, centres);
+    }
+    filter(shield, reading, is_lost ? no_proposal : proposed, applied);
+    if (is_lost) {
+        shield->has_alarmed = true;
+        shield->status = SHIELD_UNPROVEN;
+    }
+    return shield->status;
+}
+
+#else
+
+int shield_reset(shield_t *shield, const double *reading)
+{
+    return reset(shield, reading);
+}
+
+int shield_filter(shield_t *shield, const double *reading, const double *proposed, double *applied)
+{
+    return filter(shield, reading, proposed, applied);
+}
+
+#endif

@@ -60,7 +60,24 @@ typedef struct {
      * what that takes off the tables' bound on the estimate's error. */
     double spare[SHIELD_SPARE_ENTRIES];
     double relief[SHIELD_STATES];
+
+#if SHIELD_HAZARDS > 0
+    double free_rest[SHIELD_STATES + SHIELD_INPUTS]; /* Where the kept plan ends, among hazards. */
+    double centres[SHIELD_HAZARDS * SHIELD_HAZARD_AXES]; /* Of those that are present. */
+    int hazards;                                         /* How many are. */
+#endif
 } shield_t;
+
+#if SHIELD_HAZARDS > 0
+
+/* As below, with the hazards' centres now: SHIELD_HAZARDS rows of SHIELD_HAZARD_AXES numbers, in any
+ * order. An infinite row stands for no hazard. If one is NaN, or has come further than its speed
+ * allows, the status is SHIELD_UNPROVEN until the next reset; NaN also gets the backup input. */
+int shield_reset(shield_t *shield, const double *reading, const double *centres);
+int shield_filter(shield_t *shield, const double *reading, const double *centres,
+                  const double *proposed, double *applied);
+
+#else
 
 /* Starts an episode, and returns the status. Give the first shield_filter the same reading: with
  * another, it starts again from that one. */
@@ -72,6 +89,8 @@ int shield_reset(shield_t *shield, const double *reading);
  * A proposal that is not finite gets the backup input. So does a reading that is not finite, from
  * the model's own prediction, with the status SHIELD_UNPROVEN. */
 int shield_filter(shield_t *shield, const double *reading, const double *proposed, double *applied);
+
+#endif
 
 #ifdef __cplusplus
 }

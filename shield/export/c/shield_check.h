@@ -11,7 +11,7 @@
 #endif
 
 enum { LOW, HIGH };
-enum { NO_REST = -1 };
+enum { NO_REST = -1, FREE_REST = -2 };
 enum verdict { GO_ON, REJECT, ACCEPT, ACCEPT_AT_REST };
 enum { STEPS_BETWEEN_RESTS = 4 };
 
@@ -25,6 +25,8 @@ struct section {
     double past[ROWS];             /* What whole blocks of the model's error add to h. */
     double *errors;                /* sigma: its largest size in each block, on each channel. */
     double estimate_error[STATES]; /* b: how far the estimate may be from the state at lag 0. */
+    int hazards;                   /* How many there are, and their centres at lag 0. */
+    const double *centres;
 };
 
 static double larger(double a, double b)
@@ -212,45 +214,66 @@ static bool is_held(const struct section *at)
     return at->step < HOLD_FROM || is_in_goal(at);
 }
 
-static double distance_from_rest(const struct section *at, int rest)
+/* From the plan to a point, in the resting norm. */
+static double distance_from(const struct section *at, const double *point)
 {
     double away[STATES], total = 0.0;
     for (int axis = 0; axis < STATES; axis++) {
-        away[axis] = at->point[axis] - resting_points[rest][axis];
+        away[axis] = at->point[axis] - point[axis];
     }
     for (int row = 0; row < STATES; row++) {
         const double component = dot(norm[row], away, STATES);
         total += component * component;
     }
-    return sqrt(total);
+    return sqrt(total) + from_estimate(at, ROWS);
 }
 
-/* "Resting". The radius allows for errors of the resting size, so only their excess counts. */
-static bool is_at_rest(const struct section *at, int rest)
+/* A ball allows for the `usual` errors of the model at every lag: what the others add. */
+static double excess(const struct section *at, const double *usual)
 {
     const int now = current_block(at);
-    double room = resting_radii[rest] - distance_from_rest(at, rest) - from_estimate(at, ROWS);
-    for (int channel = 0; room >= 0.0 && channel < CHANNELS; channel++) {
-        const double usual = resting_errors[rest][channel];
-        room -= recent_response[ROWS][channel] * larger(0.0, at->errors[now + channel] - usual);
+    double total = 0.0;
+    for (int channel = 0; channel < CHANNELS; channel++) {
+        const double recent = larger(0.0, at->errors[now + channel] - usual[channel]);
+        total += recent_response[ROWS][channel] * recent;
         for (int entry = channel; entry < now; entry += CHANNELS) {
             const double response = (double)error_response[PAST_ENTRIES - now + entry][ROWS];
-            room -= response * larger(0.0, at->errors[entry] - usual);
+            total += response * larger(0.0, at->errors[entry] - usual[channel]);
         }
     }
-    return room >= 0.0;
+    return total;
 }
 
+/* "Resting". */
+static bool is_at_rest(const struct section *at, int rest)
+{
+    const double room = resting_radii[rest] - distance_from(at, resting_points[rest]);
+    return room >= 0.0 && room >= excess(at, resting_errors[rest]);
+}
+
+static bool is_among_hazards(const struct section *at)
+{
+    return SHIELD_HAZARDS > 0 && at->hazards > 0;
+}
+
+static bool is_rest_due(const struct section *at)
+{
+    return at->lag % STEPS_BETWEEN_RESTS == 1;
+}
+
+#include "shield_hazards.h"
+
 /* Whether the plan passes, fails or goes on at this lag, once its error bounds are filled. It may
- * end in the resting ball `rest`. An input that `is_given` is admissible already. */
-static enum verdict verdict(struct section *at, int rest, bool is_given)
+ * end in the resting ball `rest` or, among hazards, about `point` if that is not NULL. An input that
+ * `is_given` is admissible already. */
+static enum verdict verdict(struct section *at, int rest, const double *point, bool is_given)
 {
     evaluate_rows(at);
     if (at->lag == 0) {
         /* The reset or the plan before vouches for this state, but the model needs its region. */
         return is_within_limits(at, 0, STATES) && (is_given || is_admissible(at)) ? GO_ON : REJECT;
     }
-    if (!is_safe(at)) {
+    if (!is_safe(at) || meets_hazard(at, (double)at->lag)) {
         return REJECT;
     }
     if (MUST_REACH && is_in_goal(at)) {
@@ -262,7 +285,8 @@ static enum verdict verdict(struct section *at, int rest, bool is_given)
     if (!ENDLESS && at->step >= HORIZON) {
         return MUST_REACH ? REJECT : ACCEPT;
     }
-    if (rest != NO_REST && at->lag % STEPS_BETWEEN_RESTS == 1 && is_at_rest(at, rest)) {
+    if (is_rest_due(at) && (is_among_hazards(at) ? point != NULL && may_rest_freely(at, point)
+                                                 : rest >= 0 && is_at_rest(at, rest))) {
         return ACCEPT_AT_REST;
     }
     return at->lag < SHIELD_LONGEST && is_admissible(at) ? GO_ON : REJECT;

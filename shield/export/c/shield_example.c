@@ -8,6 +8,13 @@
 #include "shield.h"
 #include "shield_model.h"
 
+/* Put your own hazards' centres here. */
+#if SHIELD_HAZARDS > 0
+#define SENSED(reading) reading, model_centres
+#else
+#define SENSED(reading) reading
+#endif
+
 static double plant[SHIELD_STATES];
 
 /* Put your own sensors here. */
@@ -50,10 +57,10 @@ int main(void)
         plant[axis] = model_start[axis];
     }
     read_sensors(reading);
-    int status = shield_reset(&shield, reading);
+    int status = shield_reset(&shield, SENSED(reading));
     while (status == SHIELD_GUARDING && steps <= SHIELD_HORIZON) {
         bool differs = false;
-        status = shield_filter(&shield, reading, proposed, applied);
+        status = shield_filter(&shield, SENSED(reading), proposed, applied);
         actuate(applied);
         read_sensors(reading);
         for (int axis = 0; axis < SHIELD_INPUTS; axis++) {

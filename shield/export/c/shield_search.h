@@ -3,6 +3,9 @@
 
 enum { TRACKING = -1, NO_NODE = -1 };
 
+/* A plan that has come this near to a standstill, and still may not rest there, is given up. */
+#define SETTLED 0.05
+
 /* Why a plan is wanted: there is none, for the agent's input, or for an input in its place. */
 enum purpose { START, PROPOSAL, CORRECTION };
 
@@ -16,6 +19,7 @@ struct target {
     int node; /* The aim lies a share `along` the way from this node to the next. */
     double along;
     struct shield_lag aim;
+    double point[SIZE]; /* Among hazards: the equilibrium that is aimed at, or tracked to. */
 };
 
 /* [z; v] in the form that a gain follows. */
@@ -145,12 +149,25 @@ static void move_along(struct target *target, double way)
     }
 }
 
+/* Among hazards a controller stops where it can, unless it must make for a goal. */
+static bool stops(const struct target *target, const struct section *at)
+{
+    return is_among_hazards(at) && GOALS == 0 && target->controller != TRACKING;
+}
+
 static void move_aim(struct target *target, const struct section *at)
 {
+    double *point = target->point;
     if (target->controller == TRACKING) {
         target->aim = target->reference[at->lag < target->last ? at->lag : target->last];
+    } else if (stops(target, at)) {
+        double place[DIMENSIONS];
+        locate(target->controller, at->point, place);
+        for (int axis = 0; axis < SIZE; axis++) {
+            point[axis] = dot(equilibria[axis], place, DIMENSIONS) + equilibria[axis][DIMENSIONS];
+        }
+        set_lag(&target->aim, target->gain, point);
     } else if (following[target->node] != NO_NODE) {
-        double point[SIZE];
         move_along(target, way_to_go(target, at->point));
         const int node = target->node, ahead = following[node] == NO_NODE ? node : following[node];
         interpolate(point, resting_points[node], resting_points[ahead], target->along, SIZE);
@@ -163,7 +180,8 @@ static struct target roadmap_target(int controller, const double *state)
     struct target target = {.controller = controller, .gain = controller_gains[controller]};
     target.node = entry_node(controller, state);
     target.rest = route_ends[target.node];
-    set_lag(&target.aim, target.gain, resting_points[target.node]);
+    copy(target.point, resting_points[target.node], SIZE);
+    set_lag(&target.aim, target.gain, target.point);
     return target;
 }
 
@@ -228,6 +246,27 @@ static void begin_plan(struct section *at, shield_t *shield)
     for (int axis = 0; axis < ESTIMATED; axis++) {
         at->estimate_error[axis] = estimate_errors[age_of(shield)][axis] - shield->relief[axis];
     }
+#if SHIELD_HAZARDS > 0
+    at->hazards = shield->hazards;
+    at->centres = shield->centres;
+#endif
+}
+
+/* Where the target offers a plan among hazards to rest at this lag, or NULL. */
+static const double *offered_rest(const shield_t *shield, const struct target *target, int lag)
+{
+    if (target->controller != TRACKING) {
+        return target->point;
+    }
+    if (lag < target->last || target->rest == NO_REST) {
+        return NULL;
+    }
+#if SHIELD_HAZARDS > 0
+    return target->rest == FREE_REST ? shield->free_rest : resting_points[target->rest];
+#else
+    (void)shield;
+    return NULL;
+#endif
 }
 
 static void keep_plan(shield_t *shield, int last, int rest)
@@ -243,8 +282,9 @@ static void keep_plan(shield_t *shield, int last, int rest)
 static bool roll_out(shield_t *shield, struct target target, const double *first)
 {
     struct shield_lag *plan = shield->plans[1 - shield->kept];
-    const bool may_rest = target.rest != NO_REST && resting_radii[target.rest] >= 0.0;
+    const bool may_rest = target.rest >= 0 && resting_radii[target.rest] >= 0.0;
     const int rest = may_rest ? target.rest : NO_REST;
+    double furthest = 0.0;
     struct section at;
     begin_plan(&at, shield);
     /* With nothing proven, a plan looks a whole horizon ahead unless a goal may yet be met. */
@@ -261,14 +301,30 @@ static bool roll_out(shield_t *shield, struct target target, const double *first
             move_aim(&target, &at);
             steer(&at, &target);
         }
-        const enum verdict found = verdict(&at, rest, is_given);
+        const double *point = offered_rest(shield, &target, at.lag);
+        const enum verdict found = verdict(&at, rest, point, is_given);
         if (found == REJECT) {
             break;
         }
+#if SHIELD_HAZARDS > 0
+        if (found == ACCEPT_AT_REST && is_among_hazards(&at)) {
+            copy(shield->free_rest, point, SIZE);
+            set_lag(&plan[at.lag], gain, point);
+            keep_plan(shield, at.lag, FREE_REST);
+            return true;
+        }
+#endif
         set_lag(&plan[at.lag], gain, found == ACCEPT_AT_REST ? resting_points[rest] : at.point);
         if (found != GO_ON) {
             keep_plan(shield, at.lag, found == ACCEPT_AT_REST ? rest : NO_REST);
             return true;
+        }
+        if (HAS_FREE_RESTS && stops(&target, &at) && is_rest_due(&at)) {
+            const double distance = distance_from(&at, target.point);
+            furthest = larger(furthest, distance);
+            if (distance < SETTLED * furthest) {
+                break;
+            }
         }
         record_model_error(&at);
         step_nominal(at.point);

@@ -11,15 +11,21 @@
 #include "shield.h"
 #include "shield_vectors.h"
 
+#if SHIELD_HAZARDS > 0
+#define SENSED(reading, call) reading, recorded_centres[call]
+#else
+#define SENSED(reading, call) reading
+#endif
+
 static shield_t shield;
 
 static bool agrees_at(int call)
 {
     double applied[SHIELD_INPUTS];
     bool agrees = !recorded_resets[call] ||
-                  shield_reset(&shield, recorded_readings[call]) == SHIELD_GUARDING;
-    agrees &= shield_filter(&shield, recorded_readings[call], recorded_proposals[call], applied) ==
-              SHIELD_GUARDING;
+                  shield_reset(&shield, SENSED(recorded_readings[call], call)) == SHIELD_GUARDING;
+    agrees &= shield_filter(&shield, SENSED(recorded_readings[call], call),
+                            recorded_proposals[call], applied) == SHIELD_GUARDING;
     for (int axis = 0; axis < SHIELD_INPUTS; axis++) {
         agrees &= fabs(applied[axis] - recorded_inputs[call][axis]) <= tolerances[axis];
         /* The next reading followed the recorded input, and rounding must not pile up. */
@@ -31,7 +37,8 @@ static bool agrees_at(int call)
 static bool survives_a_lost_reading(void)
 {
     double reading[SHIELD_READINGS] = {(double)NAN}, applied[SHIELD_INPUTS];
-    bool survives = shield_filter(&shield, reading, recorded_proposals[0], applied) == SHIELD_UNPROVEN;
+    bool survives = shield_filter(&shield, SENSED(reading, 0), recorded_proposals[0], applied) ==
+                    SHIELD_UNPROVEN;
     for (int axis = 0; axis < SHIELD_INPUTS; axis++) {
         survives &= fabs(applied[axis]) < HUGE_VAL;
     }

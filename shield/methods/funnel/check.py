@@ -128,7 +128,7 @@ def verdict(
             return MISSES_GOAL
         if step == funnel.horizon:
             return MISSES_GOAL if funnel.must_reach else ACCEPT
-        if rest != NO_REST and lag % _STEPS_BETWEEN_RESTS == 1:
+        if rest != NO_REST and is_rest_due(lag):
             if len(query.hazards):  # The stored balls know nothing of hazards.
                 if rest == FREE_REST and _may_rest_freely(funnel, scratch, query, lag):
                     return ACCEPT_AT_REST
@@ -139,6 +139,11 @@ def verdict(
     is_given = lag == 0 and len(query.first_input) > 0
     row = -1 if is_given else inadmissible_row(funnel, scratch)
     return row if row >= 0 else GO_ON
+
+
+@inner
+def is_rest_due(lag: int) -> bool:
+    return lag % _STEPS_BETWEEN_RESTS == 1
 
 
 @inner
@@ -287,12 +292,12 @@ def first_hazard(funnel: Funnel, scratch: Scratch, query: Query, lag: int) -> in
 def is_at_rest(funnel: Funnel, scratch: Scratch, rung: int, lag: int, point: int) -> bool:
     """Whether the plan may rest at `point` from `lag` on."""
     room = funnel.resting_radii[rung, point]
-    room -= _distance(funnel, scratch, lag, funnel.resting_points[point])
+    room -= distance_from(funnel, scratch, lag, funnel.resting_points[point])
     return room >= 0 and room >= _excess(funnel, scratch, lag, funnel.resting_errors[rung, point])
 
 
 @inner
-def _distance(funnel: Funnel, scratch: Scratch, lag: int, point: Floats) -> float:
+def distance_from(funnel: Funnel, scratch: Scratch, lag: int, point: Floats) -> float:
     """From the plan at `lag` to a point, in the resting norm."""
     offset = scratch.offsets[lag, -1] if len(scratch.offsets) else 0.0
     offset += _from_estimate(funnel, scratch, lag, len(scratch.values))
@@ -327,7 +332,7 @@ def _may_rest_freely(funnel: Funnel, scratch: Scratch, query: Query, lag: int) -
     # The ball's values and spread take the place of the plan's for a while.
     _evaluate_rows_at(funnel, scratch.aim, scratch.values)
     _fill_lasting_errors(funnel, scratch, query.rung, 0.0)
-    radius = _distance(funnel, scratch, lag, scratch.aim)
+    radius = distance_from(funnel, scratch, lag, scratch.aim)
     radius += _excess(funnel, scratch, lag, scratch.usual)
     _fill_lasting_errors(funnel, scratch, query.rung, radius)
     _swap(scratch.spread, scratch.saved)

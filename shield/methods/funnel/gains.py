@@ -39,11 +39,11 @@ class Estimator:
             room[:n] = np.minimum(
                 room[:n], np.max([goal.radius for goal in task.convex.goal], axis=0)
             )
-        if task.hazards and (harmless := task.hazards.harmless):
-            room[: harmless.dimension] = np.minimum(
-                room[: harmless.dimension],
-                (harmless.high - harmless.low) / 2 + 1e-9 * widths[: harmless.dimension],
-            )
+        if hazards := task.hazards:
+            axes, n = list(hazards.axes), task.safe.dimension
+            room[axes] = np.minimum(room[axes], hazards.radius)
+            if box := hazards.harmless:
+                room[:n] = np.minimum(room[:n], (box.high - box.low) / 2 + 1e-9 * widths[:n])
         return room
 
     def _pushes(self, loop: ErrorLoop) -> Floats:

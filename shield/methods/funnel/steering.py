@@ -22,6 +22,9 @@ from shield.plans.backup import (
     Query,
 )
 
+# A plan that has come this near to a standstill, and still may not rest there, is given up.
+_SETTLED = 0.05
+
 
 class Roadmap(NamedTuple):
     """Routes between the funnel's `resting_points`, which are its nodes."""
@@ -59,7 +62,7 @@ def roll_out(
     """The last lag of a plan that passes, or `NO_PLAN`; and the point that it rests at."""
     funnel, roadmap, controllers = planner.funnel, planner.roadmap, planner.controllers
     plan, n, (gain, reference, rest, controller) = scratch.plan, len(query.state), target
-    node, along = -1, 0.0
+    node, along, furthest = -1, 0.0, 0.0
     # Among hazards a controller stops where it can, unless it must make for a goal.
     stops = controller >= 0 and len(query.hazards) > 0 and len(funnel.goals) == 0
     if stops:
@@ -107,6 +110,11 @@ def roll_out(
         if verdict != GO_ON:
             _note_refusal(funnel, scratch, query, verdict, lag)
             break
+        if stops and len(funnel.free_rests.drift) and check.is_rest_due(lag):
+            distance = check.distance_from(funnel, scratch, lag, scratch.aim)
+            furthest = max(furthest, distance)
+            if distance < _SETTLED * furthest:
+                break
         check.record_model_error(funnel, scratch, lag)
         check.step_nominal(funnel, plan, lag)
     return NO_PLAN, NO_REST

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from safe_envs import Box, Gaussian, Problem, Sensor, System
+from safe_envs import Box, Gaussian, Hazards, Problem, Sensor, System
 from tests.shield.methods.funnel.plants import CART, NOISE, NOISY, PROBLEMS, PUSH, STAY, A, B
 
 ENDLESS = replace(STAY, endless=True)
 ENCODER = Sensor([[1, 0]], error=Box([-1e-3], [2e-3]), noise=Gaussian([[1e-6]]))
+CROWD = Hazards(2, 0.1, [0], speed=0.01, harmless=Box([-np.inf, -0.4], [np.inf, 0.4]))
 UPRIGHT = replace(STAY, safe=Box([-0.6, -2], [0.6, 2]), initial=Box([-0.1, -0.1], [0.1, 0.1]))
 
 
@@ -24,6 +25,8 @@ SMALL = {
     "endless": Problem(CART, NOISE, ENDLESS),
     "endless, from readings": Problem(CART, NOISE, ENDLESS, sensor=ENCODER),
     "misread": Problem(CART, NOISE, STAY, sensor=Box([-0.01, -0.02], [0.01, 0.03])),
+    "hazards": Problem(CART, NOISE, replace(STAY, hazards=Hazards(2, 0.1, [0]))),
+    "crowd": Problem(CART, NOISE, replace(ENDLESS, hazards=CROWD)),
     "periodic": Problem(
         System.from_function(pendulum, 2, {}, PUSH, dt=0.1, periodic={0: (-np.pi, np.pi)}),
         NOISE,
