@@ -37,6 +37,7 @@ nav:
       - choosing.md
       - training.md
       - evaluation.md
+      - hazards.md
       - machines.md
       - c.md
   - Proofs:

@@ -38,14 +38,15 @@ class Relay:
             return self._merged(lambda shield: getattr(shield, name))
         return getattr(self._newest, name)
 
-    def reset(self, x0: Floats, mask: Bools | None = None) -> Any:
+    def reset(self, x0: Floats, mask: Bools | None = None, *, hazards: Floats | None = None) -> Any:
         rows = np.ones(len(x0), dtype=np.bool_) if mask is None else mask
         self._newest = newest = self._renew() or self._newest
         if newest in self._rows:
-            newest.reset(x0, rows)
+            newest.reset(x0, rows, hazards=hazards)
         else:
             # A shield must first be reset in all rows, and only these are at their starts.
-            newest.reset(np.where(rows[:, None], x0, x0[rows.argmax()]))
+            starts = np.where(rows, np.arange(len(rows)), rows.argmax())
+            newest.reset(x0[starts], hazards=None if hazards is None else hazards[starts])
         left = {shield: own & ~rows for shield, own in self._rows.items()}
         left[newest] = left.get(newest, rows) | rows
         self._rows = {shield: own for shield, own in left.items() if own.any()}
@@ -61,10 +62,12 @@ class Relay:
         self._moved = self._unseen = mask.copy()
         return Decision(inputs, self._merged(lambda shield: decisions[shield].intervened))
 
-    def observe(self, x: Floats, mask: Bools | None = None) -> None:
+    def observe(
+        self, x: Floats, mask: Bools | None = None, *, hazards: Floats | None = None
+    ) -> None:
         seen = np.ones(len(x), dtype=np.bool_) if mask is None else mask
         for shield, rows in self._within(seen):
-            shield.observe(x, rows)
+            shield.observe(x, rows, hazards=hazards)
         if self._step is not None:
             np.copyto(self._step[2], x, where=(seen & self._unseen)[:, None])
             self._unseen = self._unseen & ~seen

@@ -215,8 +215,8 @@ def picture(path: str = "docs/images/crowd.gif") -> None:
         inputs = driver.inputs(info["state"][None], info["goal"][None], np.full((1, 1, 2), np.inf))
         info = env.step(inputs[0] / 2)[4]
         if step % 3 == 0:
-            frame = Image.fromarray(np.asarray(env.render())[24:, :325])
-            frames.append(frame.resize((300, 300), Image.Resampling.LANCZOS))
+            frame = Image.fromarray(np.asarray(env.render())[24:, :313])
+            frames.append(frame.resize((289, 300), Image.Resampling.LANCZOS))
     palette = frames[len(frames) // 2].quantize(24, Image.Quantize.FASTOCTREE)
     first, *later = (each.quantize(palette=palette, dither=Image.Dither.NONE) for each in frames)
     first.save(path, save_all=True, append_images=later, duration=100, loop=0, optimize=True)
