@@ -61,10 +61,12 @@ class Fit:
     @property
     def assumption(self) -> str:
         bounds = ", ".join(f"{each:.3g}" for each in self.error_bound)
+        # A log has no steps to spare for a test of the bound that its held-out errors gave.
+        check = f"and tested on {self.held_out:,} that were held out"
+        check = "each predicted by a fit that left it out" if self.source == "log" else check
         measured = (
             f"the model's error stays within its bound of [{bounds}], which is measured and not "
-            f"proven (from {self.steps:,} steps of a {self.source}, and tested on "
-            f"{self.held_out:,} that were held out)"
+            f"proven (from {self.steps:,} steps of a {self.source}, {check})"
         )
         return "; ".join([measured, *self.premises])
 

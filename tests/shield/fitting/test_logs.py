@@ -36,6 +36,7 @@ def test_a_rig_with_friction_and_delay_is_shielded_from_its_readings():
     assert certificate.problem.needs_observer
     assert 0.25 < certificate.problem.task.safe.high[0] < 0.45
     assert "starts at rest" in certificate.assumptions
+    assert "each predicted by a fit that left it out" in certificate.assumptions
     failures, alarms, peak = bang_bang(rig, certificate, 10, seed=0)
     assert (failures, alarms) == (0, 0)
     assert peak > 0.9
