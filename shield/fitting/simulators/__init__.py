@@ -104,14 +104,16 @@ def _trial(model: Model, certificate: Certificate) -> Floats:
     box, size = problem.system.inputs.bounding_box, probe.size
     points, beyond = probe.sample(joined(problem.task.initial, box), _EPISODES), []
     shield = Shield(certificate, min(start_bound(certificate), GOOD), false_alarm_rate=None)
-    shield.reset(points[:, :size])
+    none = np.zeros(0) if problem.task.hazards else None  # They would only narrow the trial.
+    shield.reset(points[:, :size], hazards=none)
     asked, holds = box.sample_corners(rng, _EPISODES), np.geomspace(3, 100, _EPISODES)
     for step in range(min(problem.task.horizon, _TRIAL_STEPS)):
         points = points.copy()
         is_live = ~np.logical_or(*problem.task.outcome(points[:, :size], step))
         is_changed = rng.random(_EPISODES) * holds < 1
         asked[is_changed] = box.sample_corners(rng, _EPISODES)[is_changed]
-        points[:, size : size + box.dimension] = shield.filter(points[:, :size], asked).input
+        decision = shield.filter(points[:, :size], asked, hazards=none)
+        points[:, size : size + box.dimension] = decision.input
         changes = probe.changes(points[is_live])
         beyond.append(model.exceeds(points[is_live], changes))
         points[is_live, :size] = wrapped(points[is_live, :size] + changes, probe.periods)

@@ -8,7 +8,7 @@ import pytest
 import safe_envs
 import shield
 from agents.cli import main
-from safe_envs import Box, Choices, InputError, Polytope, Simulator, Task, fit
+from safe_envs import Box, Choices, Hazards, InputError, Polytope, Simulator, Task, fit
 from safe_envs.files.problem_record import save_problem
 
 UNIT, START = Box([-1], [1]), Box([-0.1], [0.1])
@@ -45,6 +45,14 @@ def test_a_linear_simulator_gives_matrices():
     found = fit(Simulator(lambda x, u: 0.9 * x + 0.5 * u + 0.1, Choices([-1, 0, 1])), TASK)
     assert found.system.vertices[0, 0] == pytest.approx([0.9, 0.5, 0.1])
     assert found.is_discrete
+
+
+def test_a_task_with_hazards_is_fitted():
+    task = replace(TASK, hazards=Hazards(1, 0.1, [0]))
+    found = fit(Simulator(lambda x, u: x + 0.1 * u, UNIT), task)
+    plant_shield = shield.Shield(shield.certify(found), 1.0)
+    assert plant_shield.reset([0.0], hazards=[[0.15]]) == 1
+    assert plant_shield.filter([0.0], [1.0]).input[0] < 0.5
 
 
 def test_all_that_shows_a_bound_says_that_the_model_is_measured(problem, tmp_path, capsys):
