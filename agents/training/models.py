@@ -19,7 +19,6 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.save_util import load_from_zip_file
-from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
 from agents.training.settings import Settings
@@ -34,7 +33,6 @@ _CLASSES: dict[str, Any] = {
     "dqn": DQN,
 }
 _REPLAY_FIELDS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
-_LAST_RATE_SHARE = 0.02
 _generators_in_use = threading.RLock()
 
 
@@ -70,7 +68,8 @@ def build(settings: Settings, envs: VecEnv, seed: int) -> Any:
     if settings.tunes_penalty and "n_steps" in options:
         # At a constant rate the policy keeps swinging across the edge of what the shield allows.
         rate = options["learning_rate"]
-        options["learning_rate"] = LinearSchedule(rate, _LAST_RATE_SHARE * rate, 1.0)
+        # A lambda is saved by value, so the model opens without this package.
+        options["learning_rate"] = lambda left: rate * min(max(2 * left, 0.02), 1.0)
     kept = options.get("buffer_size") or options["n_steps"] * envs.num_envs
     require_memory(
         4 * kept * (3 * np.prod(envs.observation_space.shape or ()) + 8),

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from safe_envs.support.errors import InputError
 
-_FIRST_WEIGHT, _LEAST_WEIGHT, _MOST_WEIGHT = 1.0, 0.25, 10.0
+_FIRST_WEIGHT, _LEAST_WEIGHT, _MOST_WEIGHT = 1.0, 0.25, 6.0
 _TARGET_RATE = 0.002
 _STEPS_PER_UPDATE, _LARGEST_UPDATE = 2048, 0.16
 
