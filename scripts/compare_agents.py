@@ -14,7 +14,7 @@ from statistics import fmean
 from typing import Any
 
 import shield
-from agents import evaluate
+from agents import evaluate, simulate
 from agents.evaluation.results import Evaluation
 from agents.simulation.binomial import contradicts
 from agents.support.output import markdown
@@ -47,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 seeds=range(arguments.seeds),
                 steps=arguments.steps or STEPS[algorithm],
                 episodes=arguments.episodes,
+                penalty=arguments.penalty,
                 workers=arguments.workers,
                 scheduler=arguments.scheduler,
             )
@@ -56,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     chosen = [row for row in rows if row["problem"] in arguments.beside]
     evaluations = list(_evaluations(folder, chosen, probability, arguments.episodes))
     tables = _assumptions(rows), _returns(rows), _failures(rows), _controllers(evaluations)
-    print(*tables, sep="\n\n")
+    print(*tables, _alone(folder, rows), sep="\n\n")
     broken = [*broken_promises(rows), *(row for e in evaluations for row in e.contradictions)]
     for each in broken:
         print(f"a promise is contradicted: {each}", file=sys.stderr)
@@ -73,6 +74,7 @@ def _parser() -> argparse.ArgumentParser:
         "--beside", nargs="*", default=BESIDE_CONTROLLERS, help="to run other controllers on"
     )
     parser.add_argument("--probability", type=float, default=0.95, help="the promise to ask for")
+    parser.add_argument("--penalty", type=float, help="a fixed one (default: tuned)")
     parser.add_argument("--seeds", type=int, default=3, help="how many (default: 3)")
     parser.add_argument("--steps", type=int, help="for each run")
     parser.add_argument("--episodes", type=int, default=1000, help="to score each agent on")
@@ -167,6 +169,21 @@ def _failures(rows: Rows) -> str:
     return markdown(
         ("Problem", "Agent", *header, "Final, bare", "Final, shielded", "Allowed"), lines
     )
+
+
+def _alone(folder: Path, rows: Rows) -> str:
+    """Each agent that trained under the shield, on the same episodes with it and without."""
+    lines = []
+    for names, _, shielded in _pairs(rows):
+        runs = [(load_run(folder / row["run"]), row["episodes"]) for row in shielded]
+        found = [simulate(run.problem, run.act, episodes=count) for run, count in runs]
+        columns = (
+            [row["return"] for row in shielded],
+            [each.returns.mean() for each in found],
+            [each.rate for each in found],
+        )
+        lines.append((*names, *(", ".join(f"{x:.3f}" for x in column) for column in columns)))
+    return markdown(("Problem", "Agent", "Return, shielded", "Return, alone", "Success"), lines)
 
 
 def _controllers(evaluations: Sequence[Evaluation]) -> str:
