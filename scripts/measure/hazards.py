@@ -86,7 +86,7 @@ def promises(count: int = 10_000) -> None:
         print(f"{name}: {(given >= PROMISE).sum()} of {count} layouts are promised {PROMISE}")
 
 
-def attacks(episodes: int = 1000) -> None:
+def attacks(episodes: int = 300) -> None:
     for name in PROBLEMS:
         certificate = certified(name)
         problem = certificate.problem
@@ -103,7 +103,7 @@ def attacks(episodes: int = 1000) -> None:
                 )
 
 
-def goals(episodes: int = 200) -> None:
+def goals(episodes: int = 100) -> None:
     for name in PROBLEMS:
         problem = certified(name).problem
         assert problem.task.hazards
@@ -142,9 +142,9 @@ def _decision_time(count: int) -> float:
         centres = problem.task.hazards.sample(rng, problem.domain, x)
         guard.reset(x, hazards=centres)
         for u in problem.system.inputs.sample(rng, problem.task.horizon)[:, None]:
-            began = time.perf_counter()
+            began = time.process_time()
             applied = guard.filter(x, u, hazards=centres).input
-            spent += time.perf_counter() - began
+            spent += time.process_time() - began
             x = problem.system.plant.step(x, applied, problem.system.nominal_coefficients)
     return spent / (len(starts) * problem.task.horizon)
 
