@@ -85,13 +85,14 @@ def hostile_rate(certificate, probability, episodes=500, inputs_tried=16, plain_
     won, over = problem.task.outcome(states, 0)
     over = over | won
     for step in range(problem.task.horizon):
-        margins = guard.margins(states, lattice)
-        if plain_rule:
+        if not plain_rule:
+            margins = guard.margins(states, lattice, ~over)
+        else:
             everything = np.tile(lattice, (episodes, 1, 1))
             margins = proof.q_values(states, np.full(episodes, step), everything) - probability
         inputs = lattice[np.where(margins >= 0, margins, 2 - margins).argmin(axis=1)]
         if not plain_rule:
-            inputs = guard.filter(states, inputs).input
+            inputs = guard.filter(states, inputs, ~over).input
             assert (guard.slack >= 0).all()
         matrices, pushes = extremes(problem, rng, 8)
         known = np.column_stack([states, inputs, np.ones(episodes)])

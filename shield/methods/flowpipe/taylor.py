@@ -221,8 +221,7 @@ def _chord(kind: int, corner: float, a: Any) -> tuple[float, float, float, float
     if a.low >= corner or a.high <= corner:
         above, below = 0.0 if kind == op.MIN else 1.0, -1.0 if kind == op.ABS else 0.0
         slope = above if a.low >= corner else 1.0 if kind == op.MIN else below
-        value = corner + slope * (a.value - corner)
-        return value, slope, PADDING * abs(corner), min(left, right), max(left, right)
+        return slope * a.value if slope else corner, slope, 0.0, min(left, right), max(left, right)
     slope = (right - left) / (a.high - a.low)
     gap = corner - left - slope * (corner - a.low)
     value = left + slope * (a.value - a.low) + gap / 2

@@ -40,7 +40,8 @@ def test_a_plant_that_sticks_keeps_its_stuck_rows():
     rows = SampleTable.from_log(log, system, task=task).rows
     assert np.mean(rows < -0.5) == pytest.approx(0.3, abs=0.02)
     problem = Problem(system, SampleTable(rows), task, cells=[120])
-    assert 0.1 < shield.certify(problem, method="setvalued").bound([0.0]) <= 0.343
+    with pytest.warns(shield.GuaranteeWarning, match="certified at only"):
+        assert 0.1 < shield.certify(problem, method="setvalued").bound([0.0]) <= 0.343
 
 
 @pytest.mark.parametrize(("heading", "unit"), [("time [s]", 1), ("t_ms", 1e-3), ("tout", 1)])

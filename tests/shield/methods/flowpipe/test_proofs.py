@@ -171,9 +171,12 @@ def test_explain_names_the_limit():
 
 
 def test_the_outline_holds_what_follows():
-    certificate, state = certified("upright"), np.array([0.0, 2.0])
+    certificate = certified("upright")
     guarded, system = shield.Shield(certificate), certificate.problem.system
-    guarded.reset(state)
+    states = certificate.problem.domain.sample(np.random.default_rng(0), 40)
+    states = states[certificate.bound(states) > 0.99]
+    guarded.reset(states)
+    guarded.reset(state := states[guarded.guard.kept.last.argmax()])
     boxes = guarded.guard.funnel(0)
     assert len(boxes) > 1
     for low, high in boxes:

@@ -56,6 +56,7 @@ def test_pieces_shrink_what_is_lost_to_a_square():
         # The slope, the quadratic, and a rest of 0.01 * 0.1 / 0.9.
         (lambda x: 1 / x, 1, 0.1, [0.89 - 1 / 900, 1 / 0.9]),
         (lambda x: np.maximum(x, 0), -0.1, 0.3, [0, 0.2]),
+        (lambda x: np.minimum(x, 1e30), 0.1, 0.3, [-0.2, 0.4]),
         (abs, 0.1, 0.3, [0, 0.4]),
         (lambda x: np.where(x > 0, 2.0, -1.0), 0, 0.1, [-1, 2]),
         (lambda x: np.where(x > 0, np.sqrt(x), 3.0), -1, 0.1, [3, 3]),
