@@ -18,6 +18,8 @@ import shield
 from tests.released.surface import arguments_of, flags_of, resolve
 
 RELEASED = json.loads((Path(__file__).parent / "surface-0.1.0.json").read_text())
+# Every call still works. `evaluate` runs fewer long episodes unless it is given their number.
+NEW_DEFAULTS = {("agents:evaluate", "episodes"): "None"}
 STORED = Path(__file__).parents[1] / "shield" / "stored" / "v1"
 
 
@@ -28,6 +30,7 @@ def test_a_name_takes_its_arguments(path):
         assert found is not None
         return
     now = arguments_of(found)
+    released = [[*each[:2], NEW_DEFAULTS.get((path, each[0]), each[2])] for each in released]
     assert [each for each in now if each in released] == released
     positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
