@@ -11,6 +11,7 @@ import io
 import random
 import threading
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -68,8 +69,8 @@ def build(settings: Settings, envs: VecEnv, seed: int) -> Any:
     if settings.tunes_penalty and "n_steps" in options:
         # At a constant rate the policy keeps swinging across the edge of what the shield allows.
         rate = options["learning_rate"]
-        # A lambda is saved by value, so the model opens without this package.
-        options["learning_rate"] = lambda left: rate * min(max(2 * left, 0.02), 1.0)
+        # Of the share that is left. With NumPy's function the model opens without this package.
+        options["learning_rate"] = partial(np.interp, xp=[0.01, 0.5], fp=[0.02 * rate, rate])
     kept = options.get("buffer_size") or options["n_steps"] * envs.num_envs
     require_memory(
         4 * kept * (3 * np.prod(envs.observation_space.shape or ()) + 8),

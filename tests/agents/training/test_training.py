@@ -65,7 +65,7 @@ def test_logged_returns_leave_the_penalty_out():
 
 @pytest.mark.parametrize("algorithm", ["ppo", "maskable-ppo"])
 def test_act_chooses_what_the_model_does_in_its_env(algorithm):
-    run = shielded(algorithm, observe_slack=True)
+    run = shielded(algorithm, observe_slack=True, penalty=0.1)
     envs = run.model.get_env()
     observations = envs.reset()
     guard, plant = envs.get_attr("shield")[0], envs.envs.unwrapped
