@@ -44,13 +44,19 @@ class _LinkedOnly(JITCodeLibrary):
                 function.linkage = "available_externally"
 
 
-class _NotUnrolled(_LinkedOnly):
+class _NotInlined(_LinkedOnly):
+    attributes: tuple[str, ...] = ("noinline",)
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage.name == "external" and not function.is_declaration:
-                function.add_function_attribute("optsize")
-                function.add_function_attribute("noinline")
+                for attribute in self.attributes:
+                    function.add_function_attribute(attribute)
         super()._optimize_final_module()
+
+
+class _NotUnrolled(_NotInlined):
+    attributes = ("optsize", "noinline")
 
 
 class _InnerCompiler(Compiler):
@@ -59,6 +65,10 @@ class _InnerCompiler(Compiler):
     def compile_extra(self, func: Any) -> Any:
         self.state.library = self.library_class(self.state.targetctx.codegen(), func.__qualname__)
         return super().compile_extra(func)
+
+
+class _OutOfLineCompiler(_InnerCompiler):
+    library_class = _NotInlined
 
 
 class _ShortLoopCompiler(_InnerCompiler):
@@ -99,8 +109,13 @@ def subroutine(function: F) -> F:
     return _njit(function, **_UNWRAPPED)
 
 
+def never_inlined(function: F) -> F:
+    """A `subroutine` that stays one even where `inner` functions call it."""
+    return _njit(function, forceinline=False, **_UNWRAPPED | {"pipeline_class": _OutOfLineCompiler})
+
+
 def short_loops(function: F) -> F:
-    """A `subroutine` whose loops have a few turns. Unrolling them would only cost time."""
+    """`never_inlined`, for loops of a few turns. Unrolling them would only cost time."""
     return _njit(function, forceinline=False, **_UNWRAPPED | {"pipeline_class": _ShortLoopCompiler})
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_envs.support.arrays import Floats, Ints
 from shield.core.batch import Batch
-from shield.core.compiled import inner, lean_kernel, subroutine
+from shield.core.compiled import inner, lean_kernel
 from shield.methods.funnel import check
 from shield.methods.funnel.check import HIGH, LOW, Funnel, Scratch
 from shield.methods.funnel.steering import BackupControllers, Roadmap, SteeringTarget, roll_out
@@ -63,7 +63,7 @@ class Planner(NamedTuple):
             refusal=np.array([GO_ON, 0, LOW]),
         )
 
-    @subroutine
+    @inner
     def find_plan(self, scratch: Scratch, kept: BackupPlans, row: int, query: Query) -> Found:
         """Try the controllers, the last that passed first, and then a plan to track.
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_envs.support.arrays import Floats, Ints
-from shield.core.compiled import inner
+from shield.core.compiled import inner, never_inlined
 from shield.methods.funnel import check
 from shield.methods.funnel.check import HIGH, LOW, Funnel, Scratch
 from shield.plans.backup import (
@@ -55,7 +55,7 @@ class SteeringTarget(NamedTuple):
     controller: int
 
 
-@inner
+@never_inlined
 def roll_out(
     planner: Any, scratch: Scratch, query: Query, target: SteeringTarget
 ) -> tuple[int, int]:
