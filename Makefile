@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 demo: .venv/.rl
 	$(BIN)/safe-envs demo
 
-docs: .venv/.docs
+docs: .venv/.docs .venv/.rl
 	$(BIN)/mkdocs build
 
 test: .venv/.dev
