@@ -86,7 +86,7 @@ def promises(count: int = 10_000) -> None:
         print(f"{name}: {(given >= PROMISE).sum()} of {count} layouts are promised {PROMISE}")
 
 
-def attacks(episodes: int = 300) -> None:
+def attacks(episodes: int = 1000) -> None:
     for name in PROBLEMS:
         certificate = certified(name)
         problem = certificate.problem
