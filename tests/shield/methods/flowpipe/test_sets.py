@@ -235,3 +235,10 @@ def test_most_random_tapes_are_followed_to_the_end():
         checker = checker_for(random_problem(rng)[0])[0]
         lengths.append(len(boxes_along(checker, [[1, 1, 0.5, 0]], [1, 1], [0.05, 0.05])[0]))
     assert np.mean(np.equal(lengths, 6)) > 0.4
+
+
+def test_the_set_holds_what_floating_point_makes_of_a_sum_that_cancels():
+    problem = scalar(lambda x, u: [(x[0] + 1e8) - 1e8], horizon=1)
+    low, high = last_box(problem, 0.1)
+    assert low <= 0.1 <= high
+    assert low <= (0.1 + 1e8) - 1e8 <= high  # That is 6e-9 less.
